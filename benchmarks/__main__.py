@@ -1,0 +1,38 @@
+"""`python -m benchmarks [NAME...]`: one table from one run.
+
+Each `bench_*` function of each module yields rows. It runs in a process of its own, so that its
+peak memory is its own. NAME picks functions whose `module.function` holds that text.
+"""
+
+import ast
+import multiprocessing
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+from benchmarks.table import lines_of
+
+HEAD = ("work", "time", "peak MB", "baseline", "its time", "its MB", "ratio", "target", "note")
+
+
+def benchmarks() -> list[str]:
+    return [
+        f"{path.stem}.{node.name}"
+        for path in sorted(Path(__file__).parent.glob("*.py"))
+        for node in ast.parse(path.read_text()).body
+        if isinstance(node, ast.FunctionDef) and node.name.startswith("bench_")
+    ]
+
+
+def main(wanted: list[str]) -> None:
+    print(f"{os.cpu_count()} threads, unless a row says otherwise.\n")
+    print("| " + " | ".join(HEAD) + " |\n" + "|---" * len(HEAD) + "|", flush=True)
+    for name in benchmarks():
+        if not wanted or any(word in name for word in wanted):
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+                print("\n".join(fresh.submit(lines_of, name).result()), flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

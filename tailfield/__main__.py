@@ -1,0 +1,5 @@
+"""`python -m tailfield`."""
+
+from tailfield.cli import main
+
+main()

@@ -1,0 +1,78 @@
+"""The `tailfield` command: mounts the commands, and turns errors into one sentence."""
+
+import importlib.util
+import logging
+import sys
+from collections.abc import Sequence
+
+import typer
+
+from tailfield import __version__
+from tailfield.commands.mounting import as_command
+from tailfield.errors import InputError, RunError
+from tailfield.feedback import logger
+
+# Each is the function of that name in the module of that name under `commands`.
+COMMANDS = (
+    "analyze", "demo", "prepare", "explore", "simulate", "fit", "predict", "score", "bootstrap",
+    "risk", "train", "estimate", "study", "runs", "compare", "ui", "serve",
+)  # fmt: skip
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"tailfield {__version__}")
+        raise typer.Exit
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+    @app.callback()
+    def tailfield(
+        version: bool = typer.Option(
+            False, "--version", help="Print the version.", callback=_show_version, is_eager=True
+        ),
+    ) -> None:
+        """Spatial extremes whose dependence changes across the map."""
+
+    for name in COMMANDS:
+        if importlib.util.find_spec(f"tailfield.commands.{name}"):
+            module = importlib.import_module(f"tailfield.commands.{name}")
+            app.command(name)(as_command(getattr(module, name)))
+    return app
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command and return its exit status: 2 for bad input, 1 for unfinished work."""
+    handler, level = logging.StreamHandler(sys.stderr), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        return build_app()(list(arguments) or ["--help"], "tailfield", standalone_mode=False) or 0
+    except InputError as error:
+        return _fail(str(error), 2)
+    except MemoryError:
+        return _fail("Memory ran out; use fewer sites or times, or --vecchia.", 1)
+    except (RunError, OSError) as error:
+        return _fail(str(error), 1)
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # Typer's own complaints about the words given.
+            raise
+        return _fail(error.format_message(), 2)
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = True
+
+
+def _fail(sentence: str, status: int) -> int:
+    print("Error:", " ".join(sentence.splitlines()), file=sys.stderr)
+    return status
+
+
+def main() -> None:
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""Ray: the runtime, simulator actors, a resumable map and distributed training."""

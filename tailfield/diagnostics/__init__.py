@@ -1,0 +1,1 @@
+"""Scores, checks and risk measures."""

@@ -1,0 +1,1 @@
+"""Margins, losses, the optimiser, partitions, networks and baselines."""

@@ -1,0 +1,91 @@
+"""What an estimator of dependence is given, and what it returns."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from tailfield.data.sites import Sites
+from tailfield.errors import InputError
+from tailfield.estimators.optimiser import Optimum
+from tailfield.estimators.spec import FitSpec
+from tailfield.models.model import Model, make_variogram
+from tailfield.models.plane import Plane
+from tailfield.models.processes import PROCESSES
+from tailfield.models.warps.deep import DeepWarp, unit_names
+
+TaskMap = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
+
+
+def serial_map(function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> list[Any]:
+    return [function(shared, task) for task in tasks]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`values` (time, site) are on the process's own scale, and `spec` has its defaults filled.
+
+    `start` is a fitted model to go on from. With `hold_geometry`, its warp or its partition stays
+    as it is. `blocks` labels the rows that depend on each other. Replicates and candidates turn
+    `with_errors` off, to skip standard errors and criteria. `task_map` may run on Ray.
+    """
+
+    values: np.ndarray
+    sites: Sites
+    spec: FitSpec
+    start: Model | None = None
+    hold_geometry: bool = False
+    blocks: np.ndarray | None = None
+    with_errors: bool = True
+    task_map: TaskMap = serial_map
+
+    @property
+    def device(self) -> torch.device:
+        return choose_device(self.spec.device)
+
+    def stationary_model(self) -> Model:
+        """A first guess with no warp."""
+        process = str(self.spec.process)
+        variogram = make_variogram(process, self.spec.correlation, self.sites.extent() / 4, 1.0)
+        plane = Plane.on(self.sites, variogram).to(self.device)
+        return Model(PROCESSES[process]().to(self.device), plane)
+
+    def warped(self, stationary: Model) -> Model:
+        """`stationary` behind the spec's deep warp, at the identity."""
+        assert isinstance(stationary.geometry, Plane)
+        variogram = copy.deepcopy(stationary.geometry.variogram).cpu()
+        plane = Plane.on(self.sites, variogram, DeepWarp(unit_names(self.spec.warp)))
+        return Model(copy.deepcopy(stationary.process), plane.to(self.device))
+
+    def continued(self) -> Model:
+        """A copy of `start` to optimise, with its warp frozen if it is to be held."""
+        assert self.start is not None
+        geometry = copy.deepcopy(self.start.geometry).to(self.device)
+        if isinstance(geometry, Plane) and geometry.warp is not None:
+            geometry.warp.requires_grad_(not self.hold_geometry)
+            geometry.variogram.log_smoothness.requires_grad_(self.spec.process != "smith")
+        return Model(copy.deepcopy(self.start.process).to(self.device), geometry)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A model of dependence, without margins, and how its fit went. All of it is stored."""
+
+    model: Model
+    optimum: Optimum
+    metrics: dict[str, float] = field(default_factory=dict)
+    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+def choose_device(name: str) -> torch.device:
+    if name == "cuda" and not torch.cuda.is_available():
+        raise InputError("Torch finds no CUDA device here; use --device cpu or auto.")
+    return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")

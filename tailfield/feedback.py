@@ -1,0 +1,64 @@
+"""Notes, warnings and progress. They go to the `tailfield` logger, never to standard output."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+logger = logging.getLogger("tailfield")
+_SECONDS_BETWEEN_LINES = 10.0
+
+
+def say(message: str) -> None:
+    logger.info("%s", message)
+
+
+def warn(message: str) -> None:
+    logger.warning("Warning: %s", message)
+
+
+def some_of(names: Sequence[object], most: int = 5) -> str:
+    """The first few names, for use inside a sentence."""
+    shown = ", ".join(str(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence inner work, such as a replicate, whose outcome the caller reports."""
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@contextmanager
+def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yield `advance(count)`. Shows the time left: a bar on a terminal, else occasional lines."""
+    if not (logger.isEnabledFor(logging.INFO) and sys.stderr.isatty()):
+        yield _progress_lines(label, total)
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(escape(label), total=total)
+        yield lambda count: bar.advance(task, count)
+
+
+def _progress_lines(label: str, total: int) -> Callable[[int], None]:
+    start = last = time.monotonic()
+    done = 0
+
+    def advance(count: int) -> None:
+        nonlocal done, last
+        done, now = done + count, time.monotonic()
+        if 0 < done < total and now - last >= _SECONDS_BETWEEN_LINES:
+            last, left = now, (now - start) * (total - done) / done
+            say(f"{label}: {done} of {total}, about {left:.0f} s left")
+
+    return advance

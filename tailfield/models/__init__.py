@@ -1,0 +1,1 @@
+"""Processes, variograms, warps and risk functionals: mathematics only."""

@@ -1,0 +1,87 @@
+"""Geometry: from sites to the semivariogram between them."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from tailfield.data.sites import Sites
+from tailfield.errors import InputError
+
+
+class Geometry(nn.Module):
+    """Three steps, so that a loss repeats only what the parameters change.
+
+    `locate` gives fixed numbers for each site, once. Calling the module turns them into points,
+    a row a site. `gamma` gives the semivariogram between two broadcast arrays of points.
+    """
+
+    kind: ClassVar[str]
+
+    def __init__(self, centre: list[float] | None) -> None:
+        """`centre` is that of the projection for longitude and latitude, or None on a plane."""
+        super().__init__()
+        self.centre = centre
+
+    def locate(self, sites: Sites) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, located: Tensor, calibrate: bool = False) -> Tensor:
+        """`calibrate` is for fitting alone: `located` must then be all the training sites."""
+        raise NotImplementedError
+
+    def gamma(self, first: Tensor, second: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def summary(self) -> dict[str, float]:
+        """The parameters that people read, by name."""
+        raise NotImplementedError
+
+    def site_fields(self, sites: Sites) -> dict[str, np.ndarray]:
+        """What the geometry says about each site, by name."""
+        raise NotImplementedError
+
+    def config(self) -> dict[str, Any]:
+        """JSON from which `from_config` builds a module that can load this one's state."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Geometry:
+        raise NotImplementedError
+
+    def penalty(self) -> Tensor:
+        """What the ridge weight multiplies."""
+        return self.tensor(np.zeros(()))
+
+    def tensor(self, array: np.ndarray) -> Tensor:
+        """A copy of `array` in double precision on this module's device."""
+        return torch.tensor(array, dtype=torch.float64, device=next(self.parameters()).device)
+
+    def check_coordinates(self, sites: Sites) -> None:
+        if sites.lonlat != (self.centre is not None):
+            wanted = "x and y" if self.centre is None else "lon and lat"
+            raise InputError(f"The model was made on {wanted}; give the sites in the same columns.")
+
+    @torch.no_grad()
+    def points(self, sites: Sites) -> Tensor:
+        return self(self.locate(sites))
+
+    @torch.no_grad()
+    def matrix(self, sites: Sites, others: Sites | None = None) -> np.ndarray:
+        """γ between every site and every other, in blocks of rows to bound the temporaries."""
+        rows = self.points(sites)
+        columns = rows if others is None else self.points(others)
+        gamma, step = np.empty((len(rows), len(columns))), max(1, 2**18 // len(columns))
+        for start in range(0, len(rows), step):
+            block = self.gamma(rows[start : start + step, None], columns[None])
+            gamma[start : start + step] = block.cpu().numpy()
+        return gamma
+
+    @torch.no_grad()
+    def pairs(self, sites: Sites, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """γ between two broadcast arrays of site indices."""
+        points = self.points(sites)
+        return self.gamma(points[np.array(first)], points[np.array(second)]).cpu().numpy()

@@ -1,0 +1,89 @@
+"""The geometry in which dependence is a function of distance, on the map or after a warp."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tailfield.data.sites import EARTH_RADIUS_KM, Sites
+from tailfield.models.geometry import Geometry
+from tailfield.models.variograms import VARIOGRAMS, Variogram
+from tailfield.models.warps import WARPS
+from tailfield.models.warps.base import Warp
+
+
+class Plane(Geometry):
+    """γ(s, t) = variogram(‖f(s) − f(t)‖) for a warp f.
+
+    With no warp, longitude and latitude give great-circle kilometres. A warp acts on a local
+    projection.
+    """
+
+    kind = "plane"
+
+    def __init__(
+        self, variogram: Variogram, warp: Warp | None = None, centre: list[float] | None = None
+    ) -> None:
+        super().__init__(centre)
+        self.variogram, self.warp = variogram, warp
+
+    @classmethod
+    def on(cls, sites: Sites, variogram: Variogram, warp: Warp | None = None) -> Plane:
+        """The geometry for these training sites, with its projection and rescalings fixed."""
+        centre = sites.centre()
+        plane = cls(variogram, warp, None if centre is None else list(centre))
+        with torch.no_grad():
+            plane(plane.locate(sites), calibrate=True)
+        return plane
+
+    @property
+    def spherical(self) -> bool:
+        return self.centre is not None and self.warp is None
+
+    def locate(self, sites: Sites) -> Tensor:
+        self.check_coordinates(sites)
+        return self.tensor(sites.cartesian() if self.spherical else sites.planar(self.centre))
+
+    def forward(self, located: Tensor, calibrate: bool = False) -> Tensor:
+        """A warp whose parameters are all frozen is held whole, rescalings included."""
+        if self.warp is None:
+            return located
+        free = any(parameter.requires_grad for parameter in self.warp.parameters())
+        return self.warp(located, calibrate and free)
+
+    def gamma(self, first: Tensor, second: Tensor) -> Tensor:
+        return self.gamma_at(torch.linalg.vector_norm(first - second, dim=-1))
+
+    def gamma_at(self, chord: Tensor) -> Tensor:
+        """γ at a straight-line distance between points."""
+        if not self.spherical:
+            return self.variogram(chord)
+        half_angle = torch.asin((chord / (2 * EARTH_RADIUS_KM)).clamp_max(1 - 1e-12))
+        return self.variogram(2 * EARTH_RADIUS_KM * half_angle)
+
+    def penalty(self) -> Tensor:
+        return super().penalty() if self.warp is None else self.warp.penalty()
+
+    def summary(self) -> dict[str, float]:
+        return self.variogram.summary()
+
+    def site_fields(self, sites: Sites) -> dict[str, np.ndarray]:
+        points = sites.planar(self.centre) if self.spherical else self.points(sites).cpu().numpy()
+        return {"warped_x": points[:, 0], "warped_y": points[:, 1]}
+
+    def config(self) -> dict[str, Any]:
+        warp = None if self.warp is None else {"kind": self.warp.kind, **self.warp.config()}
+        variogram = {"name": self.variogram.name, **self.variogram.summary()}
+        return {"variogram": variogram, "warp": warp, "centre": self.centre}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Plane:
+        variogram, warp = dict(config["variogram"]), dict(config["warp"] or {})
+        return cls(
+            VARIOGRAMS[variogram.pop("name")](**variogram),
+            WARPS[warp.pop("kind")](**warp) if warp else None,
+            config["centre"],
+        )

@@ -1,0 +1,6 @@
+"""Injective maps from the map to a plane in which dependence is stationary."""
+
+from tailfield.models.warps.base import Warp
+from tailfield.models.warps.deep import DeepWarp
+
+WARPS: dict[str, type[Warp]] = {kind.kind: kind for kind in (DeepWarp,)}

@@ -1,0 +1,1 @@
+"""Workflows, tracking, reports, studies and serving."""

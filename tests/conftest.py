@@ -1,0 +1,52 @@
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+from tailfield import cli
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder with `data/` and `reference/`."""
+    if not os.environ.get("TAILFIELD_TEST_DATA"):
+        pytest.skip("TAILFIELD_TEST_DATA is not set")
+    return Path(os.environ["TAILFIELD_TEST_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return lambda name: json.loads((shared / "reference" / f"{name}.json").read_text())
+
+
+@dataclass
+class Ran:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+    def refused(self, words):
+        """Exit 2, with one line of error that holds these words."""
+        errors = [line for line in self.err.splitlines() if line.startswith("Error:")]
+        return self.status == 2 and len(errors) == 1 and words in errors[0]
+
+
+@pytest.fixture
+def tailfield(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = cli.run([str(argument) for argument in arguments])
+        return Ran(status, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,3 @@
+"""Long statistical checks share the fixtures of the tests."""
+
+from tests.conftest import reference, shared, tailfield  # noqa: F401
