@@ -1,0 +1,6 @@
+"""The table of geometries, by the name under which they are stored."""
+
+from tailfield.models.geometry import Geometry
+from tailfield.models.plane import Plane
+
+GEOMETRIES: dict[str, type[Geometry]] = {kind.kind: kind for kind in (Plane,)}
