@@ -2,5 +2,6 @@
 
 from tailfield.models.geometry import Geometry
 from tailfield.models.plane import Plane
+from tailfield.models.regions import Regions
 
-GEOMETRIES: dict[str, type[Geometry]] = {kind.kind: kind for kind in (Plane,)}
+GEOMETRIES: dict[str, type[Geometry]] = {kind.kind: kind for kind in (Plane, Regions)}
