@@ -1,0 +1,35 @@
+"""A few lines on what was read."""
+
+import numpy as np
+
+from tailfield.data import dates
+from tailfield.data.observations import Observations
+
+
+def summary(observations: Observations) -> list[str]:
+    """What the observations hold, then what the reader set aside."""
+    values = observations.values
+    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    gaps = np.count_nonzero(np.isnan(values))
+    missing = f"{gaps:,} missing ({100 * gaps / values.size:.2g}%)" if gaps else "none missing"
+    found = f"Values run from {low:.4g} to {high:.4g}, with {missing}."
+    return [f"Read {outline(observations)}.", found, *observations.notes]
+
+
+def outline(observations: Observations) -> str:
+    """The variable, its times and its sites. This looks at no value."""
+    sites, times = observations.sites, observations.times
+    units = f" ({observations.units})" if observations.units else ""
+    span = f"{dates.show_time(times.min())} to {dates.show_time(times.max())}"
+    if times.dtype.kind == "O" and dates.is_dated(times):
+        span += f", {dates.calendar_of(times)} calendar"
+    axes = ("longitude", "latitude") if sites.lonlat else ("x", "y")
+    box = ", ".join(
+        f"{axis} {column.min():g} to {column.max():g}"
+        for axis, column in zip(axes, sites.coords.T, strict=True)
+    )
+    grid = f" of a {len(sites.grid.x)}x{len(sites.grid.y)} grid" if sites.grid else ""
+    return (
+        f"{observations.name}{units}: {len(times):,} times ({span}) "
+        f"at {len(sites):,} sites{grid} ({box})"
+    )
