@@ -2,12 +2,12 @@
 
 import numpy as np
 
-_SMALLEST = 1e-15  # Keeps a value on a fitted end point finite on every scale.
+SMALLEST = 1e-15  # Keeps a value on a fitted end point finite on every scale.
 
 
 def from_survival(survival: np.ndarray, scale: str) -> np.ndarray:
     """Values on the `pareto`, `frechet` or `exponential` scale. Gaps stay gaps."""
-    survival = np.clip(survival, _SMALLEST, 1 - _SMALLEST)
+    survival = np.clip(survival, SMALLEST, 1 - SMALLEST)
     if scale == "pareto":
         return 1 / survival
     return -1 / np.log1p(-survival) if scale == "frechet" else -np.log(survival)

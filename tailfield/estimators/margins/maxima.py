@@ -1,0 +1,61 @@
+"""GEV margins for block maxima."""
+
+import numpy as np
+import xarray as xr
+
+from tailfield.data import calendar
+from tailfield.data.observations import Observations
+from tailfield.errors import InputError
+from tailfield.estimators.margins.likelihood import Samples
+from tailfield.estimators.margins.safeguards import fit_sites
+from tailfield.estimators.margins.smoothing import smooth_over_space
+from tailfield.feedback import some_of
+from tailfield.models.margins.gev import GEVMargins, harmonics
+
+_PLAIN = ("loc", "scale", "shape")
+_SEASONAL = ("loc", "loc_sin", "loc_cos", "scale", "log_scale_sin", "log_scale_cos", "shape")
+_FEWEST_TO_SMOOTH = 4
+
+
+def fit_gev(observations: Observations, seasonal: bool, smooth: bool) -> GEVMargins:
+    values, sites = observations.values, observations.sites
+    if (constant := np.nanmin(values, axis=0) == np.nanmax(values, axis=0)).any():
+        raise InputError(
+            f"No GEV fits {some_of(sites.names[constant].tolist())}, whose values never change; "
+            "leave those sites out, or use --margins rank."
+        )
+    if smooth and len(sites) < _FEWEST_TO_SMOOTH:
+        raise InputError(
+            f"Smoothing needs at least {_FEWEST_TO_SMOOTH} sites; leave out --smooth-margins."
+        )
+    months = _months(observations) if seasonal else None
+    design = np.ones((len(values), 1)) if months is None else harmonics(months)
+    samples = Samples(np.asarray(values.T, dtype=float), design)
+    fits = fit_sites(samples)
+    coefficients = smooth_over_space(fits, sites) if smooth else fits.coefficients
+    columns = dict(zip(_SEASONAL if seasonal else _PLAIN, coefficients.T.copy(), strict=True))
+    columns["scale"] = np.exp(columns["scale"])
+    columns |= {"count": samples.count, "treatment": fits.treatment, "wild": fits.wild}
+    parameters = xr.Dataset(
+        {name: ("site", column) for name, column in columns.items()},
+        {"site": sites.names},
+        {"smoothed": int(smooth), "typical_shape": fits.typical_shape},
+    )
+    if months is not None:
+        parameters["month_share"] = "month", np.bincount(months - 1, minlength=12) / len(months)
+    return GEVMargins(parameters)
+
+
+def _months(observations: Observations) -> np.ndarray:
+    months = calendar.months(observations)
+    if months is None:
+        raise InputError(
+            "Seasonal margins need dates, and these data have none; give monthly maxima with "
+            "their dates, or leave out --seasonal."
+        )
+    if len(np.unique(months)) < 3:
+        raise InputError(
+            "Seasonal margins need maxima from at least three months of the year; give monthly "
+            "maxima, or leave out --seasonal."
+        )
+    return np.asarray(months, dtype=np.int64)

@@ -1,0 +1,121 @@
+"""Max-and-Smooth (Hrafnkelsson, Siegert, Huser, Bakka and Jóhannesson 2021).
+
+Each site's estimates are taken as normal about the truth, and each coefficient's true field as an
+intrinsic Gaussian Markov field on a graph of near neighbours. The posterior mean is then one
+sparse solve. Each field's stiffness maximises its marginal likelihood.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import minimize_scalar
+from scipy.sparse.csgraph import connected_components, laplacian
+from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
+from scipy.spatial import KDTree
+
+from tailfield.data.sites import Sites
+from tailfield.estimators.margins.likelihood import value_derivatives
+from tailfield.estimators.margins.safeguards import SiteFits
+from tailfield.models.margins.base import site_blocks
+from tailfield.models.margins.shape import bend
+
+_NEIGHBOURS = 6
+_SUPPORT_MARGIN = 0.02
+
+
+def smooth_over_space(fits: SiteFits, sites: Sites) -> np.ndarray:
+    """The posterior mean of the GEV coefficients (site, coefficient)."""
+    structure, precision = _neighbour_laplacian(sites), _information(fits)
+    mean = fits.coefficients.mean(axis=0)
+    variance = np.linalg.inv(precision).diagonal(axis1=1, axis2=2)
+    unit = np.sqrt(np.median(variance, axis=0))  # So that the data's units change nothing.
+    estimates = (fits.coefficients - mean) / unit
+    stiffness = [
+        _stiffness(field, weights, structure)
+        for field, weights in zip(estimates.T, (unit**2 / variance).T, strict=True)
+    ]
+    smooth = _posterior_mean(estimates, precision * np.outer(unit, unit), structure, stiffness)
+    return _within_support(fits, mean + unit * smooth)
+
+
+def _neighbour_laplacian(sites: Sites) -> sparse.csc_array:
+    """x'Rx = Σ (x_i − x_j)² / distance over neighbours, with the median distance as the unit."""
+    points, size = sites.cartesian(), len(sites)
+    distance, nearest = KDTree(points).query(points, np.arange(2, min(_NEIGHBOURS + 1, size) + 1))
+    weights = 1 / np.maximum(distance / np.median(distance), 0.05)
+    rows = np.repeat(np.arange(size), nearest.shape[1])
+    graph = sparse.csr_array((weights.ravel(), (rows, nearest.ravel())), shape=(size, size))
+    return sparse.csc_array(laplacian(graph.maximum(graph.T)))
+
+
+def _information(fits: SiteFits) -> np.ndarray:
+    """Each site's expected information, at the typical shape.
+
+    The observed information grows as the estimated shape falls, and weighting by it would pull
+    every smoothed shape down.
+    """
+    shape, levels = np.array([max(fits.typical_shape, -0.3)]), (np.arange(4000) + 0.5) / 4000
+    z = bend(-np.log(-np.log(levels)), shape)
+    scores = np.array(value_derivatives(z, np.ones(1), shape, maxima=True)[0])
+    one_value, blocks = scores @ scores.T / len(z), []
+    for sites in site_blocks(*fits.samples.values.shape):
+        samples = fits.samples.take(sites)
+        scale = samples.scale(fits.coefficients[sites])
+        parts = {
+            (i, j): one_value[i, j] / scale ** ((i == 0) + (j == 0))
+            for i in range(3)
+            for j in range(i, 3)
+        }
+        blocks.append(samples.summed_over_time(parts))
+    information = np.concatenate(blocks)
+    # A site that lacks some months cannot tell its harmonic terms apart.
+    return information * (1 + 1e-8 * np.eye(information.shape[1]))
+
+
+def _factor(weights: np.ndarray, stiffness: float, structure: sparse.csc_array) -> SuperLU:
+    matrix = sparse.csc_array(sparse.diags_array(weights) + stiffness * structure)
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+def _stiffness(field: np.ndarray, weights: np.ndarray, structure: sparse.csc_array) -> float:
+    """The τ that minimises log|W + τR| − rank(R) log τ + y'W(y − ŷ), with ŷ = (W + τR)⁻¹Wy."""
+    rank = len(field) - connected_components(structure, directed=False)[0]
+
+    def deviance(log_stiffness: float) -> float:
+        factor = _factor(weights, np.exp(log_stiffness), structure)
+        misfit = (weights * field) @ (field - factor.solve(weights * field))
+        return np.log(factor.U.diagonal()).sum() - rank * log_stiffness + misfit
+
+    return np.exp(minimize_scalar(deviance, bounds=(-12, 10), options={"xatol": 0.1}).x)
+
+
+def _posterior_mean(
+    estimates: np.ndarray, precision: np.ndarray, structure: sparse.csc_array, stiffness: list
+) -> np.ndarray:
+    """Solve (Q + R ⊗ τ) x = Q estimates by conjugate gradients, one field's factor at a time."""
+    factors = [_factor(precision[:, k, k], tau, structure) for k, tau in enumerate(stiffness)]
+
+    def weighted(fields: np.ndarray) -> np.ndarray:
+        return np.einsum("sij,sj->si", precision, fields)
+
+    def apply(vector: np.ndarray) -> np.ndarray:
+        fields = vector.reshape(estimates.shape)
+        return (weighted(fields) + structure @ fields * stiffness).ravel()
+
+    def precondition(vector: np.ndarray) -> np.ndarray:
+        fields = vector.reshape(estimates.shape).T
+        return np.column_stack([f.solve(x) for f, x in zip(factors, fields, strict=True)]).ravel()
+
+    square = (estimates.size, estimates.size)
+    system, guide = (LinearOperator(square, f, dtype=float) for f in (apply, precondition))
+    solution, _ = cg(system, weighted(estimates).ravel(), estimates.ravel(), rtol=1e-9, M=guide)
+    return solution.reshape(estimates.shape)
+
+
+def _within_support(fits: SiteFits, coefficients: np.ndarray) -> np.ndarray:
+    """Move a shape toward 0 where smoothing has left one of the site's values impossible."""
+    for sites in site_blocks(*fits.samples.values.shape):
+        z = fits.samples.take(sites).reduced(coefficients[sites])
+        reach = np.maximum([np.nanmax(z, axis=1), -np.nanmin(z, axis=1)], 1e-9)
+        below, above = (1 - _SUPPORT_MARGIN) / reach
+        coefficients[sites, -1] = np.clip(coefficients[sites, -1], -below, above)
+    return coefficients
