@@ -123,9 +123,10 @@ def _method_rules(spec: FitSpec) -> list[tuple[bool, str]]:
             "use --method gsm, or the sum or a site as the risk.",
         ),
         (
-            pareto and _given(spec.pairs, spec.pair_sampling, spec.max_distance),
-            "--pairs, --pair-sampling and --max-distance belong to --method pairwise; "
-            "for many sites with r-pareto use --vecchia.",
+            (spec.method in ("gsm", "spectral") or spec.vecchia is not None)
+            and _given(spec.pairs, spec.pair_sampling, spec.max_distance),
+            "--pairs, --pair-sampling and --max-distance belong to --method pairwise and wls; "
+            "for many sites with gsm or spectral use --vecchia alone.",
         ),
         (
             pareto and spec.maxima is True,

@@ -101,7 +101,7 @@ def make_model(
     if deep is not None:
         deep.randomise(warp_seed)
     family = PROCESSES[process](**({} if df is None else {"df": df}))
-    events = EventRule(Risk.parse(risk or "max")) if process == RPareto.name else None
+    events = EventRule(Risk.parse(risk or "sum")) if process == RPareto.name else None
     return Model(family, Plane.on(sites, variogram, deep), events=events)
 
 

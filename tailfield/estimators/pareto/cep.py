@@ -1,0 +1,90 @@
+"""Empirical conditional exceedance probabilities (CEPs), which estimate χ."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from tailfield.estimators.pareto.events import Events
+from tailfield.estimators.spec import FitSpec
+
+_PAPER_LEVEL = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Exceedances:
+    """`marks` (site, time) says how far each site took part in each time's extreme; NaN is a gap.
+
+    The CEP of a pair is Σ min(a, b) / ½(Σa + Σb) over the times at which both were observed. With
+    marks of 0 and 1 this is the estimator of Shao, Richards and Huser, §3.1.
+    """
+
+    marks: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, events: Events, spec: FitSpec) -> Exceedances:
+        """Marks that estimate χ without the bias of choosing events, unless `cep` is `paper`.
+
+        The paper counts exceedances of a marginal level within events only, which inflates the CEP
+        unless every such exceedance is an event. So with fitted margins all times count. Data on
+        the process's own scale may hold nothing but events: there χ = E min(W_i, W_j) / E W_i for
+        W = z / r(z), whatever the risk.
+        """
+        if spec.cep == "paper":
+            level = np.nanquantile(values, _PAPER_LEVEL) / events.rule.level
+            return cls._above(events.z, level)
+        if spec.margins == "none":
+            shares = events.z / events.rule.risk(events.z, events.sites)[:, None]
+            return cls(np.array(shares.T, dtype=np.float32, order="C"))
+        return cls._above(values, 1 / (1 - (spec.threshold or _PAPER_LEVEL)))
+
+    @classmethod
+    def _above(cls, values: np.ndarray, level: float) -> Exceedances:
+        above = values >= level
+        rows = above.any(axis=1)
+        marks = np.array(above[rows].T, dtype=np.float32, order="C")
+        marks[np.isnan(values[rows].T)] = np.nan
+        return cls(marks)
+
+    def take(self, index: np.ndarray) -> Exceedances:
+        return Exceedances(self.marks[index])
+
+    def of_pairs(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The CEP of each pair; NaN where neither site has an exceedance on a shared time."""
+        return _listed_pairs(self.marks, first.astype(np.int64), second.astype(np.int64))
+
+    def of_all_pairs(self) -> np.ndarray:
+        """The same for all pairs i < j, row by row, in single precision."""
+        return _all_pairs(self.marks)
+
+
+@njit(cache=True, fastmath={"reassoc", "nsz"})
+def _overlap(a: np.ndarray, b: np.ndarray) -> float:
+    """Uses 2 min(a, b) = a + b − |a − b|, so that one test drops a gap at either site."""
+    total = apart = np.float32(0)
+    for t in range(len(a)):
+        both = a[t] + b[t]
+        total += both if both == both else np.float32(0)
+        apart += abs(a[t] - b[t]) if both == both else np.float32(0)
+    return max(1 - apart / total, 0.0) if total > 0 else np.nan
+
+
+@njit(cache=True)
+def _listed_pairs(marks: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    cep = np.empty(len(first))
+    for k in range(len(first)):
+        cep[k] = _overlap(marks[first[k]], marks[second[k]])
+    return cep
+
+
+@njit(cache=True)
+def _all_pairs(marks: np.ndarray) -> np.ndarray:
+    count = len(marks)
+    cep = np.empty(count * (count - 1) // 2, np.float32)
+    for block in range(0, count, 64):  # A block of rows stays in the cache while j passes.
+        for j in range(block + 1, count):
+            for i in range(block, min(block + 64, j)):
+                cep[i * (2 * count - i - 3) // 2 + j - 1] = _overlap(marks[i], marks[j])
+    return cep

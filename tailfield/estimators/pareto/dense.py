@@ -1,0 +1,141 @@
+"""The gradient score and the spectral likelihood on the full semivariogram matrix Γ.
+
+With Σ = (Γ_i1 + Γ_j1 − Γ_ij), B = [−1 | I] and Θ = B'Σ⁻¹B, an event has y = log z + Γ_·1 and
+g = −1 − e₁ − Θy, which is z ∘ ∇ log λ(z) for the intensity λ of Engelke et al. (2015).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tailfield.data.limits import require_memory
+from tailfield.estimators.gradients import with_gradient
+from tailfield.estimators.pareto.events import Events
+from tailfield.models.plane import Plane
+
+
+class DenseLoss:
+    """A sum over events. Complete events on the CPU or a GPU use the closed-form gradient."""
+
+    def __init__(self, plane: Plane, events: Events) -> None:
+        self.plane, self.log_z = plane, plane.tensor(events.z).log()
+        gaps = self.log_z.isnan()
+        self.log_z, self.size = self.log_z.nan_to_num(), int((~gaps).sum())
+        widest, count = int(gaps.sum(1).max()), len(events.sites)
+        needed = 8 * count * (12 * count + 6 * widest * len(gaps))
+        require_memory(needed, f"The exact loss on {count:,} sites", "use --vecchia 10")
+        # Each event's missing sites, padded with observed ones that `is_gap` masks out.
+        self.gap_sites = gaps.byte().argsort(dim=1, descending=True, stable=True)[:, :widest]
+        self.is_gap = gaps.gather(1, self.gap_sites).to(torch.float64)
+        self.upper = torch.ones(count, count, dtype=torch.bool, device=gaps.device).triu(1)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        if self.is_gap.numel():
+            return self.plain(points)
+        pairs = self.plane.gamma_at(torch.pdist(points))
+        with torch.no_grad():
+            gamma = self._matrix(pairs)
+            theta, log_det = _precision(gamma)
+            y = self.log_z + gamma[0]
+            value, gradient = self.closed_form(theta, log_det, y, _score(y @ theta))
+        return with_gradient(value, (pairs, (gradient + gradient.T)[self.upper]))
+
+    def plain(self, points: Tensor) -> Tensor:
+        """The autograd twin, which also integrates gaps out exactly.
+
+        Given the observed sites, the missing y are Gaussian with precision Θ_MM. Setting them to
+        their mean gives the marginal model's g, and its Θ is the Schur complement.
+        """
+        gamma = self.plane.gamma(points[:, None], points[None])
+        theta, log_det = _precision(gamma)
+        y, diagonal = self.log_z + gamma[0], theta.diagonal()
+        if self.is_gap.numel():
+            rows = theta[self.gap_sites] * self.is_gap[:, :, None]
+            columns = self.gap_sites[:, None, :].expand(-1, rows.shape[1], -1)
+            inner = rows.gather(2, columns) * self.is_gap[:, None, :]
+            factor = _cholesky(inner + torch.diag_embed(1 - self.is_gap))
+            slope = (_score(y @ theta) + 1).gather(1, self.gap_sites) * self.is_gap
+            move = torch.cholesky_solve(slope[:, :, None], factor)[:, :, 0]
+            y = y.scatter_add(1, self.gap_sites, move)
+            whitened = torch.linalg.solve_triangular(factor, rows, upper=False)
+            diagonal = diagonal - whitened.square().sum(1)
+            log_det = log_det + 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1).mean()
+        return self.value(diagonal, log_det, y, _score(y @ theta))
+
+    def value(self, diagonal: Tensor, log_det: Tensor, y: Tensor, g: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def closed_form(
+        self, theta: Tensor, log_det: Tensor, y: Tensor, g: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The loss, and G such that dL = Σ G_ij dΓ_ij."""
+        raise NotImplementedError
+
+    def _matrix(self, pairs: Tensor) -> Tensor:
+        half = pairs.new_zeros(self.upper.shape).masked_scatter_(self.upper, pairs)
+        return half + half.T
+
+
+class GradientScore(DenseLoss):
+    """Σ_i [k_i g_i + c²(g_i²/2 − g_i − Θ_ii)] an event (de Fondeville and Davison 2018)."""
+
+    def __init__(self, plane: Plane, events: Events) -> None:
+        super().__init__(plane, events)
+        self.k, self.c2 = map(plane.tensor, events.score_weights())
+
+    def value(self, diagonal: Tensor, log_det: Tensor, y: Tensor, g: Tensor) -> Tensor:
+        return (self.k * g + self.c2 * (g * (g / 2 - 1) - diagonal)).sum()
+
+    def closed_form(
+        self, theta: Tensor, log_det: Tensor, y: Tensor, g: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """G = (RΘ)'(g + 1) − (Σc²) Θ², with R = k + c²(g − 1)."""
+        gradient = ((self.k + self.c2 * (g - 1)) @ theta).T @ (g + 1)
+        # Θ² is symmetric and only G + G' is used, so its lower left quarter need not be formed.
+        half, weight = len(theta) // 2, -float(self.c2[:, 0].sum())
+        top, bottom = theta[:half], theta[half:]
+        gradient[:half, :half].addmm_(top, top.T, alpha=weight)
+        gradient[:half, half:].addmm_(top, bottom.T, alpha=2 * weight)
+        gradient[half:, half:].addmm_(bottom, bottom.T, alpha=weight)
+        return self.value(theta.diagonal(), log_det, y, g), gradient
+
+
+class Spectral(DenseLoss):
+    """(n/2) log det Σ + ½ Σ y'Θy: the negative log-likelihood of the site and sum risks."""
+
+    def value(self, diagonal: Tensor, log_det: Tensor, y: Tensor, g: Tensor) -> Tensor:
+        quadratic = -((g + 1) * y).sum() - y[:, 0].sum()
+        filled_first = (y[:, 0] - self.log_z[:, 0]).sum()  # Zero unless site 1 has gaps.
+        return len(y) / 2 * log_det + quadratic / 2 + filled_first
+
+    def closed_form(
+        self, theta: Tensor, log_det: Tensor, y: Tensor, g: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """G = ½ (g + 1)'(g + 1) − (n/2) Θ."""
+        gradient = torch.addmm(theta, (g + 1).T, g + 1, beta=-len(y) / 2, alpha=0.5)
+        return self.value(theta.diagonal(), log_det, y, g), gradient
+
+
+def _cholesky(matrix: Tensor) -> Tensor:
+    """NaN where the matrix is not positive definite, so that the optimiser backs away."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if not failed.any():
+        return factor
+    return matrix * math.nan + torch.eye(matrix.shape[-1], device=matrix.device)
+
+
+def _precision(gamma: Tensor) -> tuple[Tensor, Tensor]:
+    """Θ and log det Σ."""
+    factor = _cholesky(gamma[0, 1:, None] + gamma[0, 1:] - gamma[1:, 1:])
+    inverse = torch.cholesky_inverse(factor)
+    edge = -inverse.sum(0)
+    theta = torch.nn.functional.pad(inverse, (1, 0, 1, 0))
+    theta[0, 1:], theta[1:, 0], theta[0, 0] = edge, edge, -edge.sum()
+    return theta, 2 * factor.diagonal().log().sum()
+
+
+def _score(theta_y: Tensor) -> Tensor:
+    g = -1 - theta_y
+    g[:, 0] -= 1
+    return g

@@ -1,0 +1,50 @@
+"""Choosing the events of an r-Pareto process, and what each loss needs of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailfield.data.sites import Sites
+from tailfield.errors import InputError
+from tailfield.models.risks import EventRule, Risk
+
+FEWEST_EVENTS = 10
+_ROUNDING = 1e-6  # Events stored in single precision may fall just short of their level.
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """`z` holds the rows that are events, divided by the rule's level, so that r(z) ≥ 1."""
+
+    z: np.ndarray
+    sites: Sites
+    rule: EventRule
+
+    @classmethod
+    def select(cls, values: np.ndarray, sites: Sites, risk: Risk, threshold: float) -> Events:
+        """The rows whose risk reaches its `threshold` quantile, or reaches 1 for threshold 0."""
+        risks = risk(values, sites)
+        known = risks[np.isfinite(risks)]
+        level = float(np.quantile(known, threshold)) if threshold and len(known) else 1.0
+        chosen = risks >= level * (1 - _ROUNDING)
+        if chosen.sum() < FEWEST_EVENTS:
+            cure = "lower --threshold or give a longer record" if threshold else "check --risk"
+            raise InputError(
+                f"Only {chosen.sum()} times exceed the threshold, and a fit needs "
+                f"{FEWEST_EVENTS}; {cure}."
+            )
+        rule = EventRule(risk, level, float(chosen.sum() / len(known)))
+        return cls(values[chosen] / level, sites, rule)
+
+    def score_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient score's k_i = 2c(c + z_i e ∂r/∂z_i) and c², with e = exp(1 − r), c = 1 − e.
+
+        They follow from the weights z_i c of de Fondeville and Davison (2018), and are 0 at gaps.
+        """
+        risk = self.rule.risk.smooth()
+        e = np.exp(np.minimum(1 - risk(self.z, self.sites), 0))[:, None]
+        c, seen = 1 - e, ~np.isnan(self.z)
+        k = 2 * c * (c + e * risk.elasticity(self.z, self.sites))
+        return np.where(seen, k, 0.0), c * c * seen

@@ -1,0 +1,168 @@
+"""From a first guess to the optimum of the chosen loss, by way of cheaper ones."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tailfield.data.limits import require_memory
+from tailfield.data.neighbours import spread_subset
+from tailfield.data.pairs import sample_pairs
+from tailfield.errors import InputError
+from tailfield.estimators.optimiser import Optimum, minimise
+from tailfield.estimators.pareto.cep import Exceedances
+from tailfield.estimators.pareto.dense import GradientScore, Spectral
+from tailfield.estimators.pareto.events import Events
+from tailfield.estimators.pareto.vecchia import VecchiaGradientScore, VecchiaSpectral
+from tailfield.estimators.pareto.wls import AllPairsLoss, ListedPairsLoss
+from tailfield.estimators.problem import Estimate, Problem
+from tailfield.models.model import Model
+from tailfield.models.plane import Plane
+from tailfield.models.risks import Risk
+
+_STARTING_NEIGHBOURS = 10
+_STARTING_SITES = 1000
+_FEWEST_TABULATED_PAIRS = 8000
+_SCOUTING_STEPS = 40
+_CHECKED_PAIRS = 20_000
+_WORST_CEP_BIAS = 0.1
+
+
+class Loss(Protocol):
+    size: int  # How many terms it sums.
+
+    def __call__(self, points: Tensor) -> Tensor: ...
+
+
+DENSE = {"gsm": GradientScore, "spectral": Spectral}
+VECCHIA = {"gsm": VecchiaGradientScore, "spectral": VecchiaSpectral}
+
+
+def fit_pareto(problem: Problem) -> Estimate:
+    spec = problem.spec
+    risk = Risk.parse(str(spec.risk))
+    events = Events.select(problem.values, problem.sites, risk, spec.threshold or 0)
+    search = _Search(problem, events, Exceedances.of(problem.values, events, spec))
+    if problem.start is not None:
+        model = problem.continued()
+    else:
+        model = problem.stationary_model()
+        search.approach(_plane(model))
+        if spec.warp != "none":
+            model = problem.warped(model)
+            search.approach(_plane(model))
+    optimum = search.finish(_plane(model))
+    estimate = Estimate(replace(model, events=events.rule), optimum, {"events": len(events.z)})
+    return _checked(estimate, search) if problem.with_errors else estimate
+
+
+def _plane(model: Model) -> Plane:
+    assert isinstance(model.geometry, Plane)
+    return model.geometry
+
+
+class _Search:
+    def __init__(self, problem: Problem, events: Events, exceedances: Exceedances) -> None:
+        self.spec, self.sites = problem.spec, problem.sites
+        self.events, self.exceedances = events, exceedances
+        self.on_cpu = problem.device.type == "cpu"
+
+    def approach(self, plane: Plane) -> None:
+        """Move near the optimum cheaply. The gradient score alone can stop at a poor one."""
+        if self.spec.method != "wls":
+            # Neighbours are chosen again once the warp has moved.
+            for steps in [] if plane.warp is None else [_SCOUTING_STEPS]:
+                self._minimise(plane, self._starting_likelihood(plane), steps)
+            self._minimise(plane, self._starting_likelihood(plane), self.spec.max_steps)
+        elif len(self.sites) > 2 * _STARTING_SITES and self.spec.pairs is None:
+            some = spread_subset(self.sites.cartesian(), _STARTING_SITES)
+            loss = AllPairsLoss(plane, self.exceedances.take(some).of_all_pairs())
+            if self.on_cpu:
+                self._minimise(plane, loss, self.spec.max_steps, lambda points: points[some])
+        elif plane.warp is None and self.spec.warp != "none":
+            self.finish(plane)
+
+    def finish(self, plane: Plane) -> Optimum:
+        method, loss = str(self.spec.method), None
+        if method == "wls":
+            loss = self._least_squares(plane)
+        elif self.spec.vecchia is None:
+            loss = DENSE[method](plane, self.events)
+        else:
+            loss = VECCHIA[method](plane, self.events, self.spec.vecchia)
+        return self._minimise(plane, loss, self.spec.max_steps)
+
+    def _starting_likelihood(self, plane: Plane) -> Loss:
+        try:
+            return VecchiaSpectral(plane, self.events, self.spec.vecchia or _STARTING_NEIGHBOURS)
+        except InputError:  # Too many gaps for it.
+            if self.spec.vecchia:
+                raise
+            return self._least_squares(plane)
+
+    def _least_squares(self, plane: Plane) -> Loss:
+        spec, count = self.spec, len(self.sites)
+        pairs, loss = count * (count - 1) // 2, None
+        listed = spec.pairs is not None or spec.max_distance is not None
+        if listed or pairs < _FEWEST_TABULATED_PAIRS or not self.on_cpu:
+            scheme = spec.pair_sampling or "stratified"
+            ends = sample_pairs(self.sites, spec.pairs, scheme, spec.seed, spec.max_distance)
+            loss = ListedPairsLoss(plane, self.exceedances.of_pairs(*ends), *ends)
+        else:
+            require_memory(
+                6 * pairs, f"WLS on {count:,} sites", "use --pairs 200000 or --vecchia 10"
+            )
+            loss = AllPairsLoss(plane, self.exceedances.of_all_pairs())
+        if loss.size < 3:
+            raise InputError("Almost no pair of sites has an exceedance; lower --threshold.")
+        return loss
+
+    def _minimise(
+        self,
+        plane: Plane,
+        loss: Loss,
+        steps: int,
+        pick: Callable[[Tensor], Tensor] = lambda points: points,
+    ) -> Optimum:
+        located, ridge = plane.locate(self.sites), self.spec.ridge or 0.0
+
+        def penalised() -> Tensor:
+            value = loss(pick(plane(located, calibrate=True)))
+            return value + ridge * plane.penalty() if ridge else value
+
+        with torch.no_grad():
+            scale, plateau = _scales(loss, penalised)
+        return minimise([plane], penalised, steps, plateau, scale)
+
+
+def _scales(loss: Loss, value: Callable[[], Tensor]) -> tuple[float, float]:
+    """The loss's size for the optimiser, and a gain that is small beside its sampling noise."""
+    if isinstance(loss, AllPairsLoss | ListedPairsLoss):
+        return 0.01 * loss.size, 2e-6 * loss.size
+    # A gradient score is about its size times a typical precision; a likelihood is in nats.
+    is_score = isinstance(loss, GradientScore | VecchiaGradientScore)
+    nat = max(abs(float(value())) / loss.size, 1.0) if is_score else 1.0
+    return nat * loss.size, nat * (0.5 + 1e-5 * loss.size)
+
+
+def _checked(estimate: Estimate, search: _Search) -> Estimate:
+    """Set χ beside the empirical CEPs, which the likelihoods never look at."""
+    ends = sample_pairs(search.sites, _CHECKED_PAIRS, "simple")
+    errors = estimate.model.pair_chi(search.sites, *ends) - search.exceedances.of_pairs(*ends)
+    bias, rmse = float(np.nanmean(errors)), float(np.sqrt(np.nanmean(errors**2)))
+    warnings = []
+    if abs(bias) > _WORST_CEP_BIAS and search.spec.method != "wls":
+        warnings.append(
+            f"The model's χ differs from the empirical one by {bias:+.2f} on average, because "
+            f"{search.spec.method} also trusts small values; --method wls is more robust."
+        )
+    if search.spec.threshold == 0 and search.events.rule.rate < 1:
+        warnings.append(
+            f"{1 - search.events.rule.rate:.0%} of the rows have a risk ({search.spec.risk}) "
+            "below 1 at these sites, and are not events."
+        )
+    metrics = estimate.metrics | {"cep_rmse": rmse, "cep_bias": bias}
+    return replace(estimate, metrics=metrics, warnings=tuple(warnings))

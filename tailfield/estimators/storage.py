@@ -1,0 +1,125 @@
+"""A fit as a folder: JSON, safetensors and NetCDF, so that opening one runs no code."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from safetensors.torch import load_file, save_file
+from torch import nn
+
+from tailfield import __version__
+from tailfield.data.datasets import from_dataset, to_dataset
+from tailfield.errors import InputError
+from tailfield.estimators.optimiser import Optimum
+from tailfield.estimators.result import Fit
+from tailfield.estimators.spec import FitSpec
+from tailfield.models.geometries import GEOMETRIES
+from tailfield.models.margins import MARGINS
+from tailfield.models.model import Model
+from tailfield.models.processes import PROCESSES
+from tailfield.models.risks import EventRule, Risk
+
+FORMAT_VERSION = 1
+FIT_FILE = "fit.json"
+
+
+def save_fit(fit: Fit, folder: Path) -> None:
+    """Write the fit's files into a folder. Callers stage the folder with `data.outputs.Output`."""
+    model, events = fit.model, fit.model.events
+    record = {
+        "format": "tailfield-fit",
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "spec": fit.spec.options(),
+        "data_sha256": fit.data.digest(),
+        "parameters": fit.parameters,
+        "process": {"name": model.process.name, **model.process.summary()},
+        "geometry": {"kind": model.geometry.kind, "config": model.geometry.config()},
+        "margins": model.margins and model.margins.kind,
+        "events": events and {"risk": str(events.risk), "level": events.level, "rate": events.rate},
+        "optimum": asdict(fit.optimum),
+        "metrics": fit.metrics,
+        "intervals": fit.intervals,
+        "tables": {name: table.to_dict("list") for name, table in fit.tables.items()},
+        "warnings": fit.warnings,
+        "seconds": fit.seconds,
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    state = {
+        name: tensor.contiguous().clone() for name, tensor in _modules(model).state_dict().items()
+    }
+    save_file(state, folder / "model.safetensors")
+    to_dataset(fit.data).to_netcdf(folder / "data.nc", engine="netcdf4")
+    if model.margins is not None:
+        model.margins.parameters.to_netcdf(folder / "margins.nc", engine="netcdf4")
+    text = json.dumps(record, indent=1, default=lambda number: number.item())
+    (folder / FIT_FILE).write_text(text, encoding="utf-8")
+
+
+def fit_folder(path: Path | str) -> Path:
+    """The folder that holds the fit: `path` itself, or the `fit/` of an analysis."""
+    for folder in (Path(path), Path(path) / "fit"):
+        if (folder / FIT_FILE).is_file():
+            return folder
+    raise InputError(f"{path} holds no fit; give a folder that `fit` or `analyze` wrote.")
+
+
+def load_fit(path: Path | str) -> Fit:
+    folder = fit_folder(path)
+    try:
+        record = json.loads((folder / FIT_FILE).read_text(encoding="utf-8"))
+        if record["format_version"] <= FORMAT_VERSION:
+            return _read(folder, record)
+    except MemoryError:
+        raise
+    except Exception as error:  # Four libraries read these files, and each has its own errors.
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:120]
+        raise InputError(
+            f"The fit in {folder} is damaged ({cause}); copy it again, or fit it anew."
+        ) from error
+    raise InputError(f"The fit in {folder} has a newer format; upgrade Tailfield to open it.")
+
+
+def _modules(model: Model) -> nn.Module:
+    return nn.ModuleDict({"process": model.process, "geometry": model.geometry})
+
+
+def _read(folder: Path, record: dict[str, Any]) -> Fit:
+    data = from_dataset(xr.load_dataset(folder / "data.nc", engine="netcdf4"))
+    if data.digest() != record["data_sha256"]:
+        raise ValueError("data.nc does not match its hash")
+    optimum = record["optimum"]
+    return Fit(
+        FitSpec(**record["spec"]),
+        _read_model(folder, record),
+        data,
+        Optimum(**optimum | {name: tuple(optimum[name]) for name in ("curve", "on_bound")}),
+        record["metrics"],
+        {name: (low, high) for name, (low, high) in record["intervals"].items()},
+        {name: pd.DataFrame(table) for name, table in record["tables"].items()},
+        tuple(record["warnings"]),
+        record["seconds"],
+    )
+
+
+def _read_model(folder: Path, record: dict[str, Any]) -> Model:
+    process, geometry, events = dict(record["process"]), record["geometry"], record["events"]
+    margins = None
+    if record["margins"] is not None:
+        margins = MARGINS[record["margins"]](
+            xr.load_dataset(folder / "margins.nc", engine="netcdf4")
+        )
+    model = Model(
+        PROCESSES[process.pop("name")](**process),
+        GEOMETRIES[geometry["kind"]].from_config(geometry["config"]),
+        margins,
+        events and EventRule(Risk.parse(events["risk"]), events["level"], events["rate"]),
+    )
+    _modules(model).load_state_dict(load_file(folder / "model.safetensors"))
+    for name, value in record["parameters"].items():
+        if not abs(model.parameters[name] - value) <= 1e-6 * abs(value) + 1e-12:
+            raise ValueError(f"model.safetensors does not give the stated {name}")
+    return model
