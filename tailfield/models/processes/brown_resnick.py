@@ -1,18 +1,43 @@
 """Families with log-Gaussian spectral functions."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from tailfield.models.processes.base import Process
+from tailfield.models.processes.base import MaxStable
+from tailfield.models.processes.tails import FAR, log_normal_cdf, mills_ratio, normal_cdf
+
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
-class BrownResnick(Process):
-    """θ = 2Φ(√(γ/2)) (Kabluchko, Schlather and de Haan 2009)."""
+class BrownResnick(MaxStable):
+    """θ = 2Φ(√(γ/2)) (Kabluchko, Schlather and de Haan 2009).
+
+    V = Φ(w)/x + Φ(v)/y, with a = √(2γ), w = a/2 + log(y/x)/a and v = a − w.
+    """
 
     name = "brown-resnick"
 
     def theta(self, gamma: Tensor) -> Tensor:
         return 1 + torch.erf(gamma.clamp_min(1e-300).sqrt() / 2)
+
+    def log_share(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        return log_normal_cdf(_arguments(x, y, gamma)[1])
+
+    def log_cross(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        a, w, _ = _arguments(x, y, gamma)
+        return torch.log(y / a) - w * w / 2 - _LOG_ROOT_TWO_PI
+
+    def log_density(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        """The general form with half its logarithms, unless Φ would underflow."""
+        a, w, v = _arguments(x, y, gamma)
+        first, second = normal_cdf(w), normal_cdf(v)
+        cross = y / a * torch.exp(-0.5 * w * w - _LOG_ROOT_TWO_PI)
+        found = torch.log((first * second + cross) / (x * y).square()) - first / x - second / y
+        if (far := torch.minimum(w, v) < -FAR).any():
+            found[far] = super().log_density(*_where(far, x, y, gamma))
+        return found
 
 
 class Smith(BrownResnick):
@@ -34,6 +59,24 @@ class InvertedBrownResnick(BrownResnick):
         """χ_q = (1 − q)^(θ − 1)."""
         return (1 - q) ** (self.theta(gamma) - 1)
 
+    def log_density(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        return _MAX_STABLE.log_density(1 / x, 1 / y, gamma) - 2 * torch.log(x * y)
+
+    def log_partial(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        """∂F/∂x = exp(−x) − Φ(w) exp(−V), which is written so that nothing cancels."""
+        a, w, v = _arguments(y, x, gamma)
+        tail = normal_cdf(-w)
+        found = torch.log(-torch.expm1(torch.log1p(-tail) + x * tail - y * normal_cdf(v)))
+        if (far := v < -FAR).any():  # To first order, with yφ(v) = xφ(w).
+            value, a, w = _where(far, x, a, w)
+            ratios = mills_ratio(w) + value * (mills_ratio(w - a) - mills_ratio(w))
+            found[far] = ratios.log() - w * w / 2 - _LOG_ROOT_TWO_PI
+        return found - x
+
+    def log_cdf(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        both_above = torch.expm1(_MAX_STABLE.log_cdf(1 / x, 1 / y, gamma))
+        return torch.log(both_above - torch.expm1(-x) - torch.expm1(-y))
+
 
 class RPareto(BrownResnick):
     """The Brown–Resnick r-Pareto process (de Fondeville and Davison 2018)."""
@@ -44,3 +87,30 @@ class RPareto(BrownResnick):
     def chi_at(self, gamma: Tensor, q: float) -> Tensor:
         """Threshold stability makes χ_q the same at every level that the model reaches."""
         return self.chi(gamma)
+
+    def log_density(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        """−∂²V/∂x∂y / θ: a pair in units of a threshold, given that either site is above it."""
+        found = self.log_cross(x, y, gamma) - torch.log((x * y).square() * self.theta(gamma))
+        return torch.where(torch.maximum(x, y) >= 1, found, -math.inf)
+
+    def log_partial(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        """−∂V/∂x / θ, for x ≥ 1."""
+        return self.log_share(x, y, gamma) - torch.log(x * x * self.theta(gamma))
+
+    def log_cdf(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        """F = (V(min(x, 1), min(y, 1)) − V(x, y)) / θ."""
+        inner = super().log_cdf(x.clamp_max(1), y.clamp_max(1), gamma)
+        return torch.log((super().log_cdf(x, y, gamma) - inner) / self.theta(gamma))
+
+
+_MAX_STABLE = BrownResnick()
+
+
+def _arguments(x: Tensor, y: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    a = torch.sqrt(2 * gamma)
+    w = torch.addcdiv(0.5 * a, torch.log(y / x), a)
+    return a, w, a - w
+
+
+def _where(mask: Tensor, *tensors: Tensor) -> list[Tensor]:
+    return [tensor.expand(mask.shape)[mask] for tensor in tensors]

@@ -1,0 +1,33 @@
+"""The axis along which a pair's likelihood is tabulated and differenced.
+
+It is log γ, or log((1 − ρ)/(1 + ρ)) for a family with a correlation, whose γ must stay below 2.
+"""
+
+import numpy as np
+
+from tailfield.estimators.pairwise.likelihood import SMALLEST_GAMMA
+from tailfield.models.processes import Process
+
+LARGEST_GAMMA = 1e3  # From here on a pair is independent, to the last digit.
+DIFFERENCE = 2e-3
+OFFSETS = np.array([[-DIFFERENCE], [0.0], [DIFFERENCE]])
+
+
+def to_axis(gamma: np.ndarray, process: Process) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The place of γ, and its first two derivatives by γ. Past either end the place is fixed."""
+    held = np.clip(gamma, SMALLEST_GAMMA, 1.5 if process.correlated else LARGEST_GAMMA)
+    slope = (held == gamma) / held
+    if not process.correlated:
+        return np.log(held), slope, -slope * slope
+    other = (held == gamma) / (2 - held)
+    return np.log(held / (2 - held)), slope + other, other * other - slope * slope
+
+
+def from_axis(place: np.ndarray, process: Process) -> np.ndarray:
+    return 2 / (1 + np.exp(-place)) if process.correlated else np.exp(place)
+
+
+def differences(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The value, slope and curvature, from values at the three `OFFSETS`."""
+    below, at, above = values
+    return at, (above - below) / (2 * DIFFERENCE), (above - 2 * at + below) / DIFFERENCE**2

@@ -1,0 +1,72 @@
+"""Which pairs enter the likelihood, and whether they hold enough to fit."""
+
+import numpy as np
+
+from tailfield.data.limits import require_memory
+from tailfield.data.pairs import sample_pairs
+from tailfield.errors import InputError
+from tailfield.estimators.pairwise.likelihood import PairLikelihood
+from tailfield.estimators.pairwise.table import NODES
+from tailfield.estimators.problem import Problem
+from tailfield.feedback import say
+from tailfield.models.processes import Process
+
+_MOST_PAIRS = 100_000
+_MOST_TERMS = 10_000_000
+_FEWEST_PAIRS = 5_000
+_FEWEST_PAIRS_A_SITE = 5
+_FEWEST_EXCEEDANCES_A_SITE = 5
+_FEWEST_JOINT_EXCEEDANCES = 10
+_TABLES_FOR_A_SHAPE = 12
+
+
+def choose_likelihood(problem: Problem, process: Process) -> PairLikelihood:
+    """The likelihood on the spec's pairs. By default that is all of them, while that is cheap."""
+    spec, n_sites = problem.spec, len(problem.sites)
+    amount, n_all = spec.pairs, n_sites * (n_sites - 1) // 2
+    if amount is None and n_all > _affordable(problem):
+        amount = _affordable(problem)
+    if spec.max_distance is None:
+        _require_tables(
+            min(n_all, amount if amount and amount > 1 else (amount or 1) * n_all), process
+        )
+    scheme = spec.pair_sampling or "stratified"
+    first, second = sample_pairs(problem.sites, amount, scheme, spec.seed, spec.max_distance)
+    _require_tables(len(first), process)
+    if spec.pairs is None and len(first) == amount:
+        say(
+            f"Using a {scheme} sample of {len(first):,} of the {n_all:,} pairs; --pairs 1 uses all."
+        )
+    likelihood = PairLikelihood(
+        process, problem.values, first, second, spec.threshold, problem.device
+    )
+    check_exceedances(likelihood, spec.threshold)
+    return likelihood
+
+
+def check_exceedances(likelihood: PairLikelihood, threshold: float | None) -> None:
+    if not likelihood.counts.any():
+        raise InputError(
+            "No pair of sites is observed at the same time; give records that overlap, "
+            "or more --pairs."
+        )
+    record, joint = likelihood.record, int(likelihood.counts[:, 2].sum())
+    a_site = len(record.times) / len(record.values)
+    if threshold and (a_site < _FEWEST_EXCEEDANCES_A_SITE or joint < _FEWEST_JOINT_EXCEEDANCES):
+        raise InputError(
+            f"--threshold {threshold:g} leaves too few joint exceedances ({joint / len(likelihood):.2g} "
+            f"a pair, from {a_site:.2g} exceedances a site); lower it, or leave it out for block maxima."
+        )
+
+
+def _affordable(problem: Problem) -> int:
+    """It depends on the data's size and the threshold alone, so families share their pairs."""
+    terms_a_pair = len(problem.values) * (1 - (problem.spec.threshold or 0.0) ** 2)
+    wanted = min(_MOST_PAIRS, int(_MOST_TERMS / terms_a_pair))
+    return max(wanted, _FEWEST_PAIRS, _FEWEST_PAIRS_A_SITE * len(problem.sites))
+
+
+def _require_tables(n_pairs: float, process: Process) -> None:
+    tables = _TABLES_FOR_A_SHAPE if list(process.parameters()) else 1
+    n_bytes = int(8 * n_pairs * (tables * NODES + 60))
+    require_memory(n_bytes, f"A likelihood of {n_pairs:,.0f} pairs", "use fewer --pairs")

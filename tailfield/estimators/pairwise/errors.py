@@ -1,0 +1,134 @@
+"""Standard errors, intervals and criteria of a pairwise fit, with what limits them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from tailfield.estimators.pairwise.likelihood import PairLikelihood
+from tailfield.estimators.pairwise.loss import has_free_warp
+from tailfield.estimators.pairwise.sandwich import Sandwich, derivatives, sandwich
+from tailfield.estimators.problem import Estimate, Problem
+from tailfield.feedback import say
+from tailfield.models.model import Model
+from tailfield.models.plane import Plane
+from tailfield.models.warps.deep import DeepWarp
+
+_FEWEST_BLOCKS = 5
+_ENOUGH_BLOCKS = 20
+_SIGNED = ("cov12",)  # Every other parameter is positive, and has its interval on the log scale.
+
+
+def add_errors(
+    estimate: Estimate, problem: Problem, likelihood: PairLikelihood, gamma: Callable[[], Tensor]
+) -> Estimate:
+    """A parameter on a bound is taken as known, and so is any warp but a fitted linear one."""
+    model, on_bound = estimate.model, estimate.optimum.on_bound
+    parameters = _counted(model, on_bound)
+    shape = None if "df" in on_bound else next(model.process.parameters(), None)
+    found = sandwich(likelihood, gamma, parameters, problem.blocks, shape)
+    metrics = estimate.metrics | {"blocks": float(found.n_blocks)}
+    if reason := _why_not(found):
+        return replace(estimate, metrics=metrics, warnings=(*estimate.warnings, reason))
+    metrics |= {
+        "claic": found.claic,
+        "cbic": found.cbic,
+        "effective_parameters": found.effective_parameters,
+    }
+    errors = _named_errors(model, gamma, parameters + ([] if shape is None else [shape]), found)
+    intervals = {
+        name: _interval(model, name, error, found.n_blocks) for name, error in errors.items()
+    }
+    if problem.spec.margins != "none":
+        say("Standard errors and CLAIC take the margins as known; `bootstrap` refits them.")
+    return replace(
+        estimate,
+        metrics=metrics | {f"{name}_se": error for name, error in errors.items()},
+        intervals=intervals,
+        warnings=(*estimate.warnings, *_caveats(model, on_bound, found)),
+    )
+
+
+def _warp_is_given(model: Model) -> bool:
+    warp = model.geometry.warp if isinstance(model.geometry, Plane) else None
+    linear = isinstance(warp, DeepWarp) and not warp.names
+    return warp is not None and not (linear and has_free_warp(model.geometry))
+
+
+def _counted(model: Model, on_bound: tuple[str, ...]) -> list[Tensor]:
+    skip_warp = _warp_is_given(model) or "warp weights" in on_bound
+    return [
+        tensor
+        for name, tensor in model.geometry.named_parameters()
+        if tensor.requires_grad
+        and name.rpartition(".")[2].removeprefix("log_") not in on_bound
+        and not (skip_warp and name.startswith("warp."))
+    ]
+
+
+def _why_not(found: Sandwich) -> str | None:
+    if found.n_blocks < max(_FEWEST_BLOCKS, len(found.hessian) + 1):
+        return (
+            f"There are no standard errors or CLAIC, since the record has too few independent "
+            f"blocks of time ({found.n_blocks}); give more times, or a shorter --block."
+        )
+    if not found.definite:
+        return (
+            "There are no standard errors or CLAIC, since the likelihood is flat in some direction "
+            "and the data do not determine every parameter; try a simpler model."
+        )
+    return None
+
+
+@torch.no_grad()
+def _named_errors(
+    model: Model, gamma: Callable[[], Tensor], parameters: list[Tensor], found: Sandwich
+) -> dict[str, float]:
+    """The delta method, from what was optimised to what people read."""
+
+    def named() -> np.ndarray:
+        gamma()  # Aligns the warp, on which Smith's covariance depends.
+        return np.array(list(model.parameters.values()))
+
+    jacobian = np.reshape(list(derivatives(named, parameters)), (-1, len(model.parameters)))
+    gamma()
+    variances = np.einsum("in,ij,jn->n", jacobian, found.covariance, jacobian)
+    pairs = zip(model.parameters, variances, strict=True)
+    return {name: math.sqrt(variance) for name, variance in pairs if variance > 0}
+
+
+def _interval(model: Model, name: str, error: float, n_blocks: int) -> tuple[float, float]:
+    """95%, with Student's quantile since J comes from few blocks."""
+    value, half = model.parameters[name], float(special.stdtrit(n_blocks - 1, 0.975)) * error
+    if name in _SIGNED:
+        return value - half, value + half
+    factor, highest = math.exp(min(half / value, 100.0)), math.inf
+    if name == "smoothness" and isinstance(model.geometry, Plane):
+        highest = model.geometry.variogram.max_smoothness
+    return value / factor, min(value * factor, highest)
+
+
+def _caveats(model: Model, on_bound: tuple[str, ...], found: Sandwich) -> list[str]:
+    bounded = " and ".join(name for name in on_bound if name in model.parameters)
+    caveats = [
+        (
+            bool(bounded),
+            f"There is no standard error for {bounded}, on a bound; the other errors and CLAIC "
+            "take that value as known.",
+        ),
+        (
+            found.n_blocks < _ENOUGH_BLOCKS,
+            f"Standard errors and CLAIC rest on only {found.n_blocks} independent blocks of time, "
+            "so they are rough and the intervals may be too short.",
+        ),
+        (
+            _warp_is_given(model),
+            "Standard errors and CLAIC take the warp as known, so they flatter it; use "
+            "`bootstrap` for intervals, and `analyze` to compare models on held-out sites.",
+        ),
+    ]
+    return [sentence for applies, sentence in caveats if applies]

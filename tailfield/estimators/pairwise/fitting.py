@@ -1,0 +1,133 @@
+"""Maximum pairwise likelihood: start well, descend on the table, finish on the exact formula."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from tailfield.estimators.optimiser import Optimum, minimise
+from tailfield.estimators.pairwise.choice import choose_likelihood
+from tailfield.estimators.pairwise.errors import add_errors
+from tailfield.estimators.pairwise.likelihood import SMALLEST_GAMMA, PairLikelihood
+from tailfield.estimators.pairwise.loss import TabulatedLoss, has_free_warp, pair_gamma
+from tailfield.estimators.problem import Estimate, Problem
+from tailfield.models.model import Model
+from tailfield.models.plane import Plane
+from tailfield.models.warps.deep import DeepWarp
+
+_PILOT_PAIRS = 150
+_PILOT_STEPS = 30
+_RANGE_SCAN = np.arange(-5.0, 4.0)  # Shifts of the log range.
+_PLATEAU = 2e-5  # Of the loss's information: 20 steps that move log γ by under 1% in all.
+_RIDGE_A_PAIR_AT_A_SITE = 2.0
+
+
+def fit_pairwise(problem: Problem) -> Estimate:
+    """`objective` is the exact summed negative log-likelihood, without the ridge's penalty."""
+    model = problem.stationary_model() if problem.start is None else problem.continued()
+    loss = TabulatedLoss(choose_likelihood(problem, model.process))
+    likelihood = loss.likelihood
+    if problem.start is None or problem.spec.warp == "spline":
+        _pilot(model, problem, likelihood)
+    if _lacks_its_warp(model, problem):
+        _descend(model, problem, loss, problem.spec.max_steps)
+        model = _warped(model, problem)
+    optimum = _descend(model, problem, loss, problem.spec.max_steps)
+    gamma = pair_gamma(model.geometry, problem.sites, likelihood.first, likelihood.second)
+    optimum = _finish(model, problem, loss, gamma, optimum)
+    metrics = {"pairs": float(len(likelihood))}
+    if likelihood.record.level > 0:
+        metrics["joint_exceedances_a_pair"] = float(likelihood.counts[:, 2].mean())
+    if has_free_warp(model.geometry) and model.geometry.penalty().requires_grad:
+        metrics["ridge"] = _ridge(problem, likelihood)
+    estimate = Estimate(model, optimum, metrics, warnings=_doubts(model, gamma().detach()))
+    return add_errors(estimate, problem, likelihood, gamma) if problem.with_errors else estimate
+
+
+def _lacks_its_warp(model: Model, problem: Problem) -> bool:
+    wanted = problem.spec.warp not in ("none", "spline") or problem.spec.process == "smith"
+    return wanted and isinstance(model.geometry, Plane) and model.geometry.warp is None
+
+
+def _warped(stationary: Model, problem: Problem) -> Model:
+    """Smith's covariance is a linear warp. The process stays the one that the loss reads."""
+    if problem.spec.warp == "none":
+        problem = replace(problem, spec=problem.spec.replace(warp="linear"))
+    return replace(problem.warped(stationary), process=stationary.process)
+
+
+def _pilot(model: Model, problem: Problem, likelihood: PairLikelihood) -> None:
+    """Scan the range and descend on a few pairs, so that the full table is filled near the end.
+
+    The scan also keeps the start off the plateau on which every pair is independent.
+    """
+    assert isinstance(model.geometry, Plane)
+    by_distance = np.argsort(problem.sites.distances(likelihood.first, likelihood.second))
+    seen = by_distance[likelihood.counts[by_distance].any(axis=1)]
+    ranks = np.linspace(0, 1, _PILOT_PAIRS) ** 2 * (len(seen) - 1)  # Near pairs say the most.
+    few = TabulatedLoss(likelihood.take(np.unique(seen[ranks.astype(int)])))
+    gamma = pair_gamma(model.geometry, problem.sites, few.likelihood.first, few.likelihood.second)
+    log_range = model.geometry.variogram.log_range.data
+    scanned, guesses = log_range.item() + _RANGE_SCAN, []
+    for value in scanned:
+        log_range.fill_(value)
+        guesses.append(gamma().detach().cpu().numpy())
+    log_range.fill_(scanned[few.likelihood(np.array(guesses)).sum(axis=1).argmin()])
+    _descend(model, problem, few, min(_PILOT_STEPS, problem.spec.max_steps))
+
+
+def _descend(model: Model, problem: Problem, loss: TabulatedLoss, steps: int) -> Optimum:
+    geometry, likelihood = model.geometry, loss.likelihood
+    gamma = pair_gamma(geometry, problem.sites, likelihood.first, likelihood.second)
+    scale, ridge = loss.information(gamma()), _ridge(problem, likelihood)
+    return minimise(
+        [geometry, model.process],
+        lambda: loss(gamma()) + ridge * geometry.penalty(),
+        steps,
+        _PLATEAU * scale if _is_deep(model) else 0.0,
+        scale,
+    )
+
+
+def _finish(
+    model: Model, problem: Problem, loss: TabulatedLoss, gamma: Callable[[], Tensor], found: Optimum
+) -> Optimum:
+    """Descend once more with the exact slopes, which removes the table's error from the optimum.
+
+    A deep warp stops on a plateau that is far wider than that error, so it needs no more steps.
+    """
+    steps_left = problem.spec.max_steps - (len(found.curve) - 1)
+    if steps_left > 0 and not _is_deep(model):
+        loss.match_exact(gamma())
+        last = _descend(model, problem, loss, steps_left)
+        found = replace(last, curve=found.curve + last.curve[1:])
+    return replace(found, objective=float(loss.likelihood(gamma().detach().cpu().numpy()).sum()))
+
+
+def _is_deep(model: Model) -> bool:
+    warp = model.geometry.warp if isinstance(model.geometry, Plane) else None
+    return isinstance(warp, DeepWarp) and bool(warp.names) and has_free_warp(model.geometry)
+
+
+def _ridge(problem: Problem, likelihood: PairLikelihood) -> float:
+    """A value is counted once for each pair that its site is in, so the default grows with that."""
+    if problem.spec.ridge is not None:
+        return problem.spec.ridge
+    return _RIDGE_A_PAIR_AT_A_SITE * 2 * len(likelihood) / len(problem.sites)
+
+
+def _doubts(model: Model, gamma: Tensor) -> tuple[str, ...]:
+    """The two ends at which the likelihood goes flat, so that any optimiser stops."""
+    nearest, farthest = gamma.min(), gamma.new_tensor(1.0 if model.process.correlated else 1e3)
+    if nearest <= SMALLEST_GAMMA:
+        return (
+            "The fit makes some pairs of sites identical, where they have no density; remove "
+            "duplicate sites, or use a rougher model.",
+        )
+    if model.process.theta(farthest) - model.process.theta(nearest) < 0.02:
+        return (
+            "Even the nearest sites are as weakly dependent as this model allows, so the data "
+            "say little about range and smoothness; try another process, or closer sites.",
+        )
+    return ()

@@ -1,0 +1,140 @@
+"""The exact pairwise likelihood, censored or not (Richards and Wadsworth 2021, §2.5)."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tailfield.data.sites import Sites
+from tailfield.errors import InputError
+from tailfield.estimators.pairwise.record import Record
+from tailfield.models.model import Model
+from tailfield.models.processes import Process
+
+SMALLEST_GAMMA = 1e-10  # At γ = 0 a pair has no density.
+_TERMS_A_CHUNK = 2**14  # Temporaries of this size stay in the processor's cache.
+_TERMS_A_GPU_CHUNK = 2**22
+
+
+class PairLikelihood:
+    """The negative log-likelihood of each pair (`first[k]`, `second[k]`), summed over time.
+
+    `values` (time, site) are on the process's own scale, with NaN for a gap. `threshold` is a
+    quantile level; None or 0 censors nothing. `counts[k]` has the numbers of times at which
+    0, 1 and 2 sites of the pair are above it. Values are comparable between families: see `Record`.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        values: np.ndarray,
+        first: np.ndarray,
+        second: np.ndarray,
+        threshold: float | None = None,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        self.process, self.device = process, torch.device(device)
+        self.first, self.second = np.array(first, np.int64), np.array(second, np.int64)
+        self.record = Record.censor(values, process.scale, threshold)
+        self.counts, self._jacobians = self.record.tally(self.first, self.second)
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def take(self, pairs: np.ndarray) -> PairLikelihood:
+        """The likelihood of some of the pairs, on the same record and level."""
+        taken = copy.copy(self)
+        taken.first, taken.second = self.first[pairs], self.second[pairs]
+        taken.counts, taken._jacobians = self.counts[pairs], self._jacobians[pairs]
+        return taken
+
+    def with_shape(self, shape: float) -> PairLikelihood:
+        """The likelihood at another value of the family's own parameter, such as log df."""
+        other = copy.copy(self)
+        other.process = copy.deepcopy(self.process)
+        (parameter,) = other.process.parameters()
+        parameter.data.fill_(shape)
+        return other
+
+    def __call__(self, gamma: np.ndarray) -> np.ndarray:
+        """A value a pair. Leading axes of `gamma` hold several guesses for each pair."""
+        guesses = self._tensor(gamma)
+        found = self._censored(guesses).cpu().numpy() * self.counts[:, 0] - self._jacobians
+        for chunk, places, terms in self._terms(guesses):
+            sums = terms.new_zeros(len(terms), chunk.stop - chunk.start)
+            found[:, chunk] += sums.index_add_(1, places[0], terms).cpu().numpy()
+        return found.reshape(np.shape(gamma))
+
+    def by_block(self, gamma: np.ndarray, blocks: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """For one chunk of pairs after another, values by (guess, pair, block), less a constant.
+
+        `blocks` numbers each time's block from 0.
+        """
+        guesses, n_blocks = self._tensor(gamma), int(blocks.max()) + 1
+        censored, block_of = self._censored(guesses), torch.tensor(blocks, device=self.device)
+        for chunk, (pair, time), terms in self._terms(guesses):
+            sums = terms.new_zeros(len(terms), chunk.stop - chunk.start, n_blocks)
+            if self.record.level > 0:  # Count every time as censored, then put the rest right.
+                sums += censored[:, chunk, None] * self._observed(chunk, block_of, n_blocks)
+                terms = terms - censored[:, chunk][:, pair]
+            sums.view(len(sums), -1).index_add_(1, pair * n_blocks + block_of[time], terms)
+            yield chunk, sums.cpu().numpy()
+
+    def _tensor(self, gamma: np.ndarray) -> Tensor:
+        floored = np.maximum(np.atleast_2d(gamma), SMALLEST_GAMMA, dtype=float)
+        return torch.from_numpy(floored).to(self.device)
+
+    def _censored(self, gamma: Tensor) -> Tensor:
+        if self.record.level == 0:
+            return torch.zeros_like(gamma)
+        level = gamma.new_tensor(self.record.level)
+        return -self.process.log_cdf(level, level, gamma)
+
+    def _observed(self, chunk: slice, block_of: Tensor, n_blocks: int) -> Tensor:
+        if self.record.complete:
+            return torch.bincount(block_of)
+        values = self.record.values
+        seen = ~np.isnan(values[self.first[chunk]] + values[self.second[chunk]])
+        counts = torch.tensor(seen, dtype=torch.float64, device=self.device)
+        return counts.new_zeros(len(counts), n_blocks).index_add_(1, block_of, counts)
+
+    def _terms(self, gamma: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Chunks of pairs, their terms' (pair, time), and the terms by (guess, term)."""
+        for chunk in self._chunks():
+            _, single, joint = self.counts[chunk].sum(axis=0).tolist()
+            found = self.record.terms(self.first[chunk], self.second[chunk], single, joint)
+            places, (x, y) = (torch.from_numpy(array).to(self.device) for array in found)
+            terms = gamma.new_empty(len(gamma), single + joint)
+            for row, guess in zip(terms, gamma[:, chunk], strict=True):
+                at = guess.index_select(0, places[0])
+                if single:
+                    row[:single] = self.process.log_partial(x[:single], y[:single], at[:single])
+                row[single:] = self.process.log_density(x[single:], y[single:], at[single:])
+            yield chunk, places, terms.neg_()
+
+    def _chunks(self) -> list[slice]:
+        size = _TERMS_A_CHUNK if self.device.type == "cpu" else _TERMS_A_GPU_CHUNK
+        work = self.counts[:, 1:].sum(axis=1) + 1 + self.record.values.shape[1] // 256
+        edges = np.flatnonzero(np.diff(np.cumsum(work) // size, prepend=-1, append=-1)).tolist()
+        return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def holdout_loss(
+    model: Model,
+    values: np.ndarray,
+    sites: Sites,
+    first: np.ndarray,
+    second: np.ndarray,
+    threshold: float | None,
+) -> float:
+    """The mean negative log-likelihood a pair and time. Lower is better, across families too."""
+    likelihood = PairLikelihood(model.process, values, first, second, threshold)
+    if not likelihood.counts.any():
+        raise InputError("No two of these sites are observed at the same time; give more data.")
+    total = likelihood(model.geometry.pairs(sites, first, second)).sum()
+    return float(total / likelihood.counts.sum())

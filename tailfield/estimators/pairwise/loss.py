@@ -1,0 +1,111 @@
+"""The tabulated likelihood as a loss that torch can differentiate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tailfield.data.sites import Sites
+from tailfield.estimators.pairwise.axis import OFFSETS, differences, from_axis, to_axis
+from tailfield.estimators.pairwise.likelihood import PairLikelihood
+from tailfield.estimators.pairwise.table import QUINTIC, STENCIL, PairTable
+from tailfield.models.geometry import Geometry
+from tailfield.models.plane import Plane
+
+_SHAPE_SPACING = 0.4
+
+
+def pair_gamma(
+    geometry: Geometry, sites: Sites, first: np.ndarray, second: np.ndarray
+) -> Callable[[], Tensor]:
+    """A function that gives the pairs' γ at the geometry's current parameters."""
+    located = geometry.locate(sites)
+    i, j = (torch.tensor(index, device=located.device) for index in (first, second))
+    if isinstance(geometry, Plane) and not has_free_warp(geometry):
+        points = geometry.points(sites)
+        chords, which = torch.unique((points[i] - points[j]).norm(dim=1), return_inverse=True)
+        return lambda: geometry.gamma_at(chords).index_select(0, which)
+
+    def gamma() -> Tensor:
+        points = geometry(located, calibrate=True)
+        return geometry.gamma(points.index_select(0, i), points.index_select(0, j))
+
+    return gamma
+
+
+def has_free_warp(geometry: Geometry) -> bool:
+    warp = geometry.warp if isinstance(geometry, Plane) else None
+    return warp is not None and any(weight.requires_grad for weight in warp.parameters())
+
+
+class TabulatedLoss:
+    """The summed negative log-likelihood, as a function of the pairs' γ.
+
+    A family with a parameter of its own (its shape: extremal-t's log df) has a table at each node
+    of that parameter too, with a quintic through them.
+    """
+
+    def __init__(self, likelihood: PairLikelihood) -> None:
+        self.likelihood = likelihood
+        self.shape = next(likelihood.process.parameters(), None)
+        self._tables: dict[int, PairTable] = {}
+        self._matched_at, self._tilt = np.zeros(len(likelihood)), np.zeros(len(likelihood))
+        self._matched_shape = self._shape_tilt = self._shift = 0.0
+
+    def __call__(self, gamma: Tensor) -> Tensor:
+        place, by_gamma, _ = to_axis(gamma.detach().cpu().numpy(), self.likelihood.process)
+        (value, slope, _), by_shape = self._interpolate(place)
+        total = value.sum() + self._shift + self._tilt @ (place - self._matched_at)
+        loss = total + _zero_with_gradient(gamma, (slope + self._tilt) * by_gamma)
+        if self.shape is None:
+            return loss
+        tilted = self._shape_tilt * (self.shape - self._matched_shape)
+        return loss + tilted + _zero_with_gradient(self.shape, by_shape)
+
+    def information(self, gamma: Tensor) -> float:
+        """About how much the loss changes when every log γ moves by 1."""
+        (_, _, curvature), _ = self._interpolate(self._place(gamma))
+        return max(float(curvature.sum()), 0.1 * float(np.abs(curvature).sum()), 1.0)
+
+    def match_exact(self, gamma: Tensor) -> None:
+        """Tilt each pair's table so that, at `gamma`, its value and slopes are the exact ones."""
+        place, process = self._place(gamma), self.likelihood.process
+        (value, slope, _), by_shape = self._interpolate(place)
+        exact, exact_slope, _ = differences(self.likelihood(from_axis(place + OFFSETS, process)))
+        self._matched_at, self._tilt = place, exact_slope - slope
+        self._shift = float((exact - value).sum())
+        if self.shape is not None:
+            self._matched_shape, at = self.shape.item(), from_axis(place, process)
+            shapes = self._matched_shape + OFFSETS[:, 0]
+            totals = np.array([self.likelihood.with_shape(shape)(at).sum() for shape in shapes])
+            self._shape_tilt = float(differences(totals)[1] - by_shape)
+
+    def _place(self, gamma: Tensor) -> np.ndarray:
+        return to_axis(gamma.detach().cpu().numpy(), self.likelihood.process)[0]
+
+    def _interpolate(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of value, slope and curvature by pair, and the total's slope by the shape."""
+        if self.shape is None:
+            return self._table(0).along_axis(place), np.zeros(())
+        steps = self.shape.item() / _SHAPE_SPACING
+        cell = math.floor(steps)
+        rows = np.stack([self._table(cell + int(k)).along_axis(place) for k in STENCIL])
+        powers = (steps - cell) ** np.arange(6)
+        by_shape = (np.arange(1, 6) * powers[:-1]) @ QUINTIC[1:] @ rows[:, 0].sum(axis=1)
+        return np.tensordot(powers @ QUINTIC, rows, 1), by_shape / _SHAPE_SPACING
+
+    def _table(self, node: int) -> PairTable:
+        if node not in self._tables:
+            likelihood = self.likelihood
+            if self.shape is not None:
+                likelihood = likelihood.with_shape(node * _SHAPE_SPACING)
+            self._tables[node] = PairTable(likelihood)
+        return self._tables[node]
+
+
+def _zero_with_gradient(tensor: Tensor, gradient: np.ndarray) -> Tensor:
+    return ((tensor - tensor.detach()) * tensor.new_tensor(gradient)).sum()

@@ -1,0 +1,143 @@
+"""Sandwich covariances and information criteria (Varin, Reid and Firth 2011)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tailfield.estimators.pairwise.axis import OFFSETS, differences, from_axis, to_axis
+from tailfield.estimators.pairwise.likelihood import PairLikelihood
+
+_NUDGE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """H is the observed Hessian of `objective`, and J the variance of its gradient.
+
+    J is n times the sample variance of the n blocks' gradients (Richards and Wadsworth 2021,
+    equation 22). Directions in which H is not positive are left out, and then `definite` is False.
+    """
+
+    objective: float
+    hessian: np.ndarray
+    variability: np.ndarray
+    n_blocks: int
+
+    @property
+    def definite(self) -> bool:
+        return self._whitener().shape[1] == len(self.hessian)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """H⁻¹ J H⁻¹."""
+        inverse = self._whitener() @ self._whitener().T
+        return inverse @ self.variability @ inverse
+
+    @property
+    def effective_parameters(self) -> float:
+        """tr(J H⁻¹)."""
+        return float(np.trace(self._whitener().T @ self.variability @ self._whitener()))
+
+    @property
+    def claic(self) -> float:
+        """Also known as CLIC and TIC."""
+        return 2 * self.objective + 2 * self.effective_parameters
+
+    @property
+    def cbic(self) -> float:
+        return 2 * self.objective + math.log(self.n_blocks) * self.effective_parameters
+
+    def _whitener(self) -> np.ndarray:
+        sizes, directions = np.linalg.eigh(self.hessian)
+        positive = sizes > 1e-8 * max(sizes.max(initial=0.0), 1.0)
+        return directions[:, positive] / np.sqrt(sizes[positive])
+
+
+def sandwich(
+    likelihood: PairLikelihood,
+    gamma: Callable[[], Tensor],
+    parameters: Sequence[Tensor],
+    blocks: np.ndarray | None = None,
+    shape: Tensor | None = None,
+) -> Sandwich:
+    """The sandwich for the flattened `parameters`, on which the pairs' `gamma()` depends.
+
+    `blocks` labels the times that depend on each other; None makes each time a block. With fewer
+    than two blocks J is NaN. `shape`, the family's own parameter, is counted last if it is given.
+    """
+    process, numbers = likelihood.process, _block_numbers(likelihood, blocks)
+
+    def place() -> np.ndarray:
+        with torch.no_grad():
+            return to_axis(gamma().cpu().numpy(), process)[0]
+
+    jacobian = np.empty((len(likelihood), sum(tensor.numel() for tensor in parameters)))
+    for k, column in enumerate(derivatives(place, parameters)):
+        jacobian[:, k] = column
+    guesses = from_axis(place() + OFFSETS, process)
+    slope, curvature, totals, scores = _expand(likelihood, guesses, jacobian, numbers)
+
+    def gradient() -> np.ndarray:
+        current = gamma()
+        weights = slope * to_axis(current.detach().cpu().numpy(), process)[1]
+        total = current @ current.new_tensor(weights)
+        parts = torch.autograd.grad(total, list(parameters), materialize_grads=True)
+        return torch.cat([part.reshape(-1) for part in parts]).cpu().numpy()
+
+    hessian = (jacobian.T * curvature) @ jacobian
+    for k, row in enumerate(derivatives(gradient, parameters)):
+        hessian[k] += row
+    if shape is not None:
+        below, above = (
+            _expand(likelihood.with_shape(shape.item() + offset), guesses, jacobian, numbers)
+            for offset in OFFSETS[::2, 0]
+        )
+        cross = differences(np.stack([below[0], slope, above[0]]))[1] @ jacobian
+        _, score, bend = differences(np.stack([below[2], totals, above[2]]))
+        hessian = np.block([[hessian, cross[:, None]], [cross, bend.sum()]])
+        scores = np.column_stack([scores, score])
+    objective = float(likelihood(gamma().detach().cpu().numpy()).sum())
+    scores = scores[totals != 0]  # A block in which no pair is observed is no replicate.
+    n, centred = len(scores), scores - scores.mean(axis=0)
+    variability = centred.T @ centred * (n / (n - 1) if n > 1 else math.nan)
+    return Sandwich(objective, (hessian + hessian.T) / 2, variability, n)
+
+
+def derivatives(
+    function: Callable[[], np.ndarray], parameters: Sequence[Tensor]
+) -> Iterator[np.ndarray]:
+    """Central differences by each entry of the parameters, which are left as they were."""
+    for tensor in parameters:
+        for index in np.ndindex(tensor.shape):
+            value, sides = tensor.data[index].item(), []
+            for moved in (value + _NUDGE, value - _NUDGE):
+                tensor.data[index] = moved
+                sides.append(function())
+            tensor.data[index] = value
+            yield (sides[0] - sides[1]) / (2 * _NUDGE)
+
+
+def _block_numbers(likelihood: PairLikelihood, blocks: np.ndarray | None) -> np.ndarray:
+    if blocks is None:
+        return np.arange(likelihood.record.values.shape[1])
+    return np.unique(blocks, return_inverse=True)[1]
+
+
+def _expand(
+    likelihood: PairLikelihood, guesses: np.ndarray, jacobian: np.ndarray, blocks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each pair's slope and curvature along the axis, and each block's value and gradient."""
+    slope, curvature = np.empty(len(likelihood)), np.empty(len(likelihood))
+    totals, scores = np.zeros(blocks.max() + 1), np.zeros((blocks.max() + 1, jacobian.shape[1]))
+    for chunk, values in likelihood.by_block(guesses, blocks):
+        value, first, second = differences(values)
+        slope[chunk], curvature[chunk] = first.sum(axis=1), second.sum(axis=1)
+        totals += value.sum(axis=0)
+        scores += first.T @ jacobian[chunk]
+    return slope, curvature, totals, scores

@@ -1,0 +1,60 @@
+"""Normal and Student distribution functions that are quick, and right far into the lower tail."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+FAR = 30.0  # Below −FAR, products with Φ come near to underflow.
+_LOWEST, _HIGHEST, _STEP = -30.0, 30.0, 0.02  # Student's table, along asinh(w).
+
+
+def normal_cdf(w: Tensor) -> Tensor:
+    return 0.5 * torch.erfc(w * -math.sqrt(0.5))
+
+
+def log_normal_cdf(w: Tensor) -> Tensor:
+    """Torch's log_ndtr is not vectorised, so it is kept for the far tail."""
+    found = normal_cdf(w.clamp_min(-FAR)).log()
+    if (far := w < -FAR).any():
+        found[far] = torch.special.log_ndtr(w[far])
+    return found
+
+
+def mills_ratio(w: Tensor) -> Tensor:
+    """Φ(−w) / φ(w)."""
+    return math.sqrt(math.pi / 2) * torch.special.erfcx(w * math.sqrt(0.5))
+
+
+def log_student_density(w: Tensor, df: float) -> Tensor:
+    front = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
+    return front - (df + 1) / 2 * torch.log(1 + w * w / df)
+
+
+def log_student_cdf(w: Tensor, df: float) -> Tensor:
+    """log T_df(w) to within 1e-6, by cubic Hermite interpolation of SciPy's values."""
+    stretched = torch.log(w.abs() + torch.sqrt(w * w + 1)).copysign(w)  # asinh, vectorised.
+    place = (stretched.clamp(_LOWEST, _HIGHEST - _STEP) - _LOWEST) / _STEP
+    cell = place.nan_to_num().long()
+    cubics = _student_cubics(df).to(w.device).index_select(0, cell.reshape(-1))
+    c0, c1, c2, c3 = cubics.reshape(*w.shape, 4).unbind(-1)
+    s = place - cell
+    return torch.addcmul(c0, s, torch.addcmul(c1, s, torch.addcmul(c2, s, c3)))
+
+
+@lru_cache(maxsize=64)
+def _student_cubics(df: float) -> Tensor:
+    nodes = np.linspace(_LOWEST, _HIGHEST, round((_HIGHEST - _LOWEST) / _STEP) + 1)
+    w = np.sinh(nodes)
+    log_density = log_student_density(torch.from_numpy(w), df).numpy()
+    cdf = special.stdtr(df, w)
+    value, far = np.log(np.maximum(cdf, 1e-200)), cdf < 1e-200
+    series = special.hyp2f1((df + 1) / 2, 1, df / 2 + 1, df / (df + w[far] ** 2))
+    value[far] = log_density[far] + np.log(-w[far] / df * series)
+    slope = np.exp(log_density - value) * np.cosh(nodes) * _STEP
+    rise, left, right = np.diff(value), slope[:-1], slope[1:]
+    cubics = [value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise]
+    return torch.from_numpy(np.column_stack(cubics))
