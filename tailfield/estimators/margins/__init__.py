@@ -6,9 +6,9 @@ from tailfield.data.observations import Observations
 from tailfield.errors import InputError
 from tailfield.estimators.margins.cautions import cautions
 from tailfield.estimators.margins.maxima import fit_gev
-from tailfield.estimators.margins.tails import default_tail_level, fit_gpd, fit_ranks
+from tailfield.estimators.margins.tails import default_tail_level, fit_gpd
 from tailfield.feedback import some_of
-from tailfield.models.margins import MARGINS, Margins
+from tailfield.models.margins import MARGINS, Margins, RankMargins
 
 
 def fit_margins(
@@ -35,5 +35,5 @@ def fit_margins(
     elif kind == "gpd":
         margins = fit_gpd(observations, tail_level or default_tail_level(observations))
     else:
-        margins = fit_ranks(observations)
+        margins = RankMargins.of(observations.values, observations.sites.names)
     return margins, cautions(observations.values, margins)

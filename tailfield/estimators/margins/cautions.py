@@ -60,8 +60,8 @@ def _dry_records(values: np.ndarray, margins: Margins) -> list[tuple[np.ndarray,
     dry = np.where(ties >= 3, ties / margins["count"], 0)
     if isinstance(margins, GEVMargins):
         sentence = (
-            "over a fifth of the maxima equal the lowest value, as in a dry record, which no GEV "
-            "describes; use longer blocks, or --margins rank."
+            "over a fifth of the maxima equal the lowest value, as in a dry or coarsely rounded "
+            "record, which no GEV describes well; use longer blocks, or --margins rank."
         )
         return [(dry > _DRY_SHARE_OF_MAXIMA, sentence)]
     if isinstance(margins, GPDMargins):

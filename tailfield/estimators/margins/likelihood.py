@@ -46,6 +46,10 @@ class Samples:
         loc = coefficients[:, : self.design.shape[1]] @ self.design.T
         return (self.values - loc) / self.scale(coefficients)
 
+    def survival(self, coefficients: np.ndarray) -> np.ndarray:
+        tail = np.exp(-straighten(self.reduced(coefficients), coefficients[:, -1:]))
+        return tail if self.design is None else -np.expm1(-tail)
+
     def loss(self, coefficients: np.ndarray) -> np.ndarray:
         """Each site's Σ log scale + (1 + ξ) w [+ exp(−w) for the GEV]; ∞ outside the support."""
         shape = coefficients[:, -1:]

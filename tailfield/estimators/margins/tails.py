@@ -1,7 +1,6 @@
-"""Empirical margins, and their generalised Pareto tails."""
+"""Generalised Pareto tails on empirical margins."""
 
 import numpy as np
-import xarray as xr
 
 from tailfield.data.observations import Observations
 from tailfield.estimators.margins.likelihood import Samples
@@ -18,16 +17,8 @@ def default_tail_level(observations: Observations) -> float:
     return round(float(np.clip(1 - _WANTED_EXCESSES / max(count, 1), 0.8, 0.95)), 2)
 
 
-def fit_ranks(observations: Observations) -> RankMargins:
-    sample = np.array(observations.values.T, dtype=float, order="C")
-    sample.sort(axis=1)
-    count = np.count_nonzero(~np.isnan(sample), axis=1)
-    variables = {"sample": (("site", "order"), sample), "count": ("site", count)}
-    return RankMargins(xr.Dataset(variables, {"site": observations.sites.names}))
-
-
 def fit_gpd(observations: Observations, tail_level: float) -> GPDMargins:
-    ranks = fit_ranks(observations)
+    ranks = RankMargins.of(observations.values, observations.sites.names)
     threshold, excesses = excesses_above(ranks["sample"], ranks["count"], tail_level)
     size = excesses.count
     tailed = np.flatnonzero(size >= FEWEST_EXCESSES)

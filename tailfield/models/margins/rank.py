@@ -1,7 +1,10 @@
 """Empirical margins."""
 
+from typing import Self
+
 import numba
 import numpy as np
+import xarray as xr
 
 from tailfield.models.margins.base import Margins
 
@@ -14,6 +17,14 @@ class RankMargins(Margins):
     """
 
     kind = "rank"
+
+    @classmethod
+    def of(cls, values: np.ndarray, names: np.ndarray) -> Self:
+        sample = np.array(values.T, dtype=float, order="C")
+        sample.sort(axis=1)
+        count = np.count_nonzero(~np.isnan(sample), axis=1)
+        variables = {"sample": (("site", "order"), sample), "count": ("site", count)}
+        return cls(xr.Dataset(variables, {"site": names}))
 
     def _survival(self, values: np.ndarray, sites: slice, months: np.ndarray | None) -> np.ndarray:
         count = self["count"][sites].astype(np.int64)
@@ -36,12 +47,12 @@ def _ranks_in(sample: np.ndarray, count: np.ndarray, values: np.ndarray) -> np.n
     ranks = np.empty(values.shape)
     last_tie = np.empty(sample.shape[1], np.int64)
     for site in range(len(sample)):
-        row, n = sample[site], count[site]
+        row, n = sample[site], max(count[site], 1)
         for k in range(n - 1, -1, -1):
             last_tie[k] = last_tie[k + 1] if k + 1 < n and row[k] == row[k + 1] else k
         for time in range(values.shape[1]):
             value, k, width = values[site, time], 0, n
-            while width > 1:  # A search with no branch to mispredict: thrice as fast.
+            while width > 1:  # A search with no branch to mispredict.
                 half = width >> 1
                 k += half * (row[k + half - 1] < value)
                 width -= half
@@ -55,3 +66,8 @@ def _ranks_in(sample: np.ndarray, count: np.ndarray, values: np.ndarray) -> np.n
                 rank = np.nan
             ranks[site, time] = rank
     return ranks
+
+
+def uniform_scores(values: np.ndarray) -> np.ndarray:
+    """rank / (n + 1) within each column. Gaps stay gaps."""
+    return 1 - RankMargins.of(values, np.arange(values.shape[1])).survival(values)

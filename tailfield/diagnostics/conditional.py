@@ -1,0 +1,49 @@
+"""The conditional extremes model of Heffernan and Tawn (2004), pair by pair."""
+
+import numpy as np
+import pandas as pd
+
+from tailfield.diagnostics.pair_scores import PairScores
+
+_BETAS = np.arange(100) / 100
+_FEWEST_EXCEEDANCES = 8
+
+
+def conditional_extremes(
+    values: np.ndarray, first: np.ndarray, second: np.ndarray, q: float
+) -> pd.DataFrame:
+    """Fit Y = αx + x^β N(μ, σ²) to the second site, given that the first is x > u = −log(1 − q).
+
+    Margins are exponential, 0 ≤ α ≤ 1 and 0 ≤ β < 1. `expectation` is αu + u^β μ (Richards and
+    Wadsworth 2021, §4.1). A pair with too few exceedances is NaN.
+    """
+    pairs = PairScores.of(values, first, second)
+    fitted = np.full((len(pairs), 3), np.nan)
+    for site in np.unique(pairs.first):
+        rows, times = np.flatnonzero(pairs.first == site), pairs.scores[site] > q
+        x, y = pairs.scores[site, times], pairs.scores[np.ix_(pairs.second[rows], times)]
+        fitted[rows] = _profile(-np.log1p(-x), -np.log1p(-y.T))
+    alpha, beta, mu = fitted.T
+    u = -np.log1p(-q)
+    return pd.DataFrame(
+        {"alpha": alpha, "beta": beta, "mu": mu, "expectation": alpha * u + u**beta * mu}
+    )
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _profile(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """α, β and μ for each column of y. Given β, y/x^β is a straight line in x^(1−β), so least
+    squares gives the rest; β is taken from a grid."""
+    seen, y = (~np.isnan(y)).astype(float), np.nan_to_num(y)
+    count, weight = seen.sum(axis=0), x ** -_BETAS[:, None]
+    line = weight * x
+    mean_x, mean_y = line @ seen / count, weight @ y / count
+    var_x = line**2 @ seen / count - mean_x**2
+    var_y = weight**2 @ y**2 / count - mean_y**2
+    covariance = (weight * line) @ y / count - mean_x * mean_y
+    alpha = np.clip(np.nan_to_num(covariance / var_x), 0, 1)
+    variance = np.maximum(var_y - 2 * alpha * covariance + alpha**2 * var_x, 1e-12)
+    loss = count * np.log(variance) / 2 + np.outer(_BETAS, np.log(x) @ seen)
+    best = loss.argmin(axis=0), np.arange(len(count))
+    fitted = np.column_stack([alpha[best], _BETAS[best[0]], (mean_y - alpha * mean_x)[best]])
+    return np.where(count[:, None] >= _FEWEST_EXCEEDANCES, fitted, np.nan)

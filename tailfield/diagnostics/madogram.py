@@ -1,0 +1,54 @@
+"""The F-madogram (Cooley, Naveau and Poncet 2006), by distance and by direction."""
+
+import numpy as np
+
+from tailfield.data.sites import Sites
+from tailfield.diagnostics.pair_scores import PairScores
+
+DIRECTIONS = ("east–west", "northeast–southwest", "north–south", "northwest–southeast")
+_WANTED_BLOCKS = 60
+_LONGEST_BLOCK = 100
+_MOST_GAPS = 0.2
+
+
+def madogram(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """ν = ½ mean |F_i − F_j| on ranks, over the times that both sites have; else NaN."""
+    scores = PairScores.of(values, first, second)
+    result = np.empty(len(scores))
+    for pairs, left, right in scores.chunks():
+        gap = np.abs(left - right)
+        with np.errstate(invalid="ignore"):
+            result[pairs] = np.nansum(gap, axis=1) / np.count_nonzero(~np.isnan(gap), axis=1) / 2
+    return result
+
+
+def madogram_theta(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """θ = (1 + 2ν) / (1 − 2ν) from block maxima (time, site). Chance can carry it past 2."""
+    nu = madogram(values, first, second)
+    return (1 + 2 * nu) / (1 - 2 * nu)
+
+
+def directions(sites: Sites, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Which of DIRECTIONS, within 22.5°, each pair lies along."""
+    east, north = sites_apart(sites, first, second)
+    return np.rint(np.arctan2(north, east) / (np.pi / 4)).astype(np.int64) % 4
+
+
+def sites_apart(sites: Sites, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The eastward and northward steps from first to second, in one common unit."""
+    start, end = sites.coords[first], sites.coords[second]
+    east, north = end[..., 0] - start[..., 0], end[..., 1] - start[..., 1]
+    if sites.lonlat:
+        east = ((east + 180) % 360 - 180) * np.cos(np.radians(start[..., 1] + north / 2))
+    return east, north
+
+
+def block_length(n_times: int) -> int:
+    """How many rows of a series to take each maximum over, so that enough maxima remain."""
+    return int(np.clip(n_times // _WANTED_BLOCKS, 1, _LONGEST_BLOCK))
+
+
+def maxima_of_runs(values: np.ndarray, length: int) -> np.ndarray:
+    """The maximum of each whole run of `length` rows; NaN where a run has many gaps."""
+    runs = values[: len(values) // length * length].reshape(-1, length, values.shape[1])
+    return np.where(np.isnan(runs).mean(axis=1) > _MOST_GAPS, np.nan, np.fmax.reduce(runs, axis=1))

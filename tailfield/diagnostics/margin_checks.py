@@ -1,0 +1,112 @@
+"""Do the margins fit? The checks of Shao, Richards and Huser, Appendix C."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from tailfield.data import calendar
+from tailfield.data.observations import Observations
+from tailfield.estimators.margins.likelihood import Samples
+from tailfield.estimators.margins.newton import maximise
+from tailfield.estimators.margins.safeguards import ENOUGH_VALUES
+from tailfield.estimators.margins.tails import excesses_above
+from tailfield.models.margins import GEVMargins, GPDMargins, Margins, RankMargins
+from tailfield.models.margins.base import site_blocks
+from tailfield.models.margins.shape import bend
+
+FALSE_DISCOVERY_RATE = 0.05
+_FEWEST_TO_TEST = 8
+_NULL_SAMPLES = 1000
+
+
+def fitted_survival(observations: Observations, margins: Margins, sites: np.ndarray) -> np.ndarray:
+    """Sorted survival probabilities (site, order) of the values that a formula describes: all
+    maxima, or a tail's excesses. They are uniform if the formula is right. NaN pads the rows."""
+    chosen, values = margins.take(sites), observations.values[:, sites]
+    survival = chosen.survival(values, calendar.months(observations) if margins.seasonal else None)
+    if isinstance(chosen, GPDMargins):
+        survival = np.where(values > chosen["threshold"], survival / chosen["rate"], np.nan)
+    longest = np.count_nonzero(~np.isnan(survival), axis=0).max()
+    return np.sort(survival.T, axis=1)[:, : max(longest, 1)]
+
+
+def ks_distance(ordered: np.ndarray) -> np.ndarray:
+    """The Kolmogorov–Smirnov distance of sorted rows from the uniform distribution.
+
+    Tied values are judged at their mean rank, so that rounding alone fails no site.
+    """
+    count = np.count_nonzero(~np.isnan(ordered), axis=1).clip(1)
+    ranks = (count + 1) * (1 - RankMargins.of(ordered.T, np.arange(len(count))).survival(ordered.T))
+    return np.fmax.reduce(np.abs(ordered.T - (ranks - 0.5) / count), axis=0) + 0.5 / count
+
+
+def goodness_of_fit(observations: Observations, margins: Margins) -> pd.DataFrame:
+    """A row a site: `count`, `distance`, `p_textbook`, `p_value` and `fails`.
+
+    The textbook test takes the parameters as known, and almost never rejects a fitted
+    distribution. `p_value` allows for the fitting. A site fails by Benjamini and Hochberg's rule,
+    so that many sites bring no more false alarms than few. Times are taken as independent.
+    """
+    distance, count = np.full(len(margins), np.nan), np.zeros(len(margins), dtype=np.int64)
+    if "shape" in margins.parameters:
+        for block in site_blocks(len(margins), len(observations), size=2**20):
+            ordered = fitted_survival(observations, margins, np.arange(len(margins))[block])
+            distance[block], count[block] = ks_distance(ordered), (~np.isnan(ordered)).sum(axis=1)
+    statistic = np.where(count >= _FEWEST_TO_TEST, _scaled(distance, count.clip(1)), np.nan)
+    textbook = p_value = special.kolmogorov(statistic)
+    # Smoothed parameters follow a site's own values too loosely for the correction to hold.
+    if np.isfinite(statistic).any() and not margins.parameters.attrs.get("smoothed"):
+        size = int(np.clip(np.median(count), ENOUGH_VALUES, 100))
+        shape = round(max(margins.parameters.attrs["typical_shape"], -0.4), 1)
+        mean, deviation = _null_of_log_statistic(isinstance(margins, GEVMargins), size, shape)
+        p_value = special.ndtr((mean - np.log(statistic)) / deviation)
+        p_value = np.where(margins["treatment"] == 0, p_value, textbook)
+    table = {"site": margins.names, "count": count, "distance": distance, "p_textbook": textbook}
+    return pd.DataFrame(table | {"p_value": p_value, "fails": _discoveries(p_value)})
+
+
+def failing_sites(observations: Observations, margins: Margins) -> list[str]:
+    """The sites that fail the Kolmogorov–Smirnov test, worst first. Ranks cannot fail."""
+    table = goodness_of_fit(observations, margins)
+    return table[table["fails"]].sort_values("p_value")["site"].tolist()
+
+
+def threshold_stability(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The GPD shape (level, column) above each quantile level; NaN where it cannot be fitted.
+
+    Above a threshold that is high enough, the shape no longer changes.
+    """
+    ranks = RankMargins.of(values, np.arange(values.shape[1]))
+    shapes = np.full((len(levels), len(ranks)), np.nan)
+    for row, level in zip(shapes, levels, strict=True):
+        _, excesses = excesses_above(ranks["sample"], ranks["count"], level)
+        enough = np.flatnonzero(excesses.count >= ENOUGH_VALUES)
+        coefficients, converged = maximise(excesses.take(enough))
+        row[enough[converged]] = coefficients[converged, -1]
+    return shapes
+
+
+def _scaled(distance: np.ndarray, count: np.ndarray | int) -> np.ndarray:
+    """Stephens's (1970) scaling, under which the distance's law hardly depends on the count."""
+    return distance * (np.sqrt(count) + 0.12 + 0.11 / np.sqrt(count))
+
+
+@functools.cache
+def _null_of_log_statistic(maxima: bool, size: int, shape: float) -> tuple[float, float]:
+    """A normal law for the log statistic of simulated, refitted samples (as in Lilliefors's test).
+    Its far tail, which many sites call on, errs toward passing."""
+    w = np.random.default_rng(0).exponential(size=(_NULL_SAMPLES, size))
+    samples = Samples(
+        bend(-np.log(w) if maxima else w, shape), np.ones((size, 1)) if maxima else None
+    )
+    coefficients, converged = maximise(samples)
+    statistic = _scaled(ks_distance(np.sort(samples.survival(coefficients)[converged])), size)
+    return float(np.log(statistic).mean()), float(np.log(statistic).std())
+
+
+def _discoveries(p_values: np.ndarray) -> np.ndarray:
+    ordered = np.sort(p_values[np.isfinite(p_values)])
+    passing = ordered <= FALSE_DISCOVERY_RATE * np.linspace(0, 1, len(ordered) + 1)[1:]
+    return p_values <= ordered[passing].max(initial=-1)

@@ -1,0 +1,33 @@
+"""The ranks of just those sites that some pairs touch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailfield.models.margins.base import site_blocks
+from tailfield.models.margins.rank import uniform_scores
+
+
+@dataclass(frozen=True, eq=False)
+class PairScores:
+    """`scores` (site, time) holds rank / (n + 1); `first` and `second` index its rows."""
+
+    scores: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, first: np.ndarray, second: np.ndarray) -> PairScores:
+        used, index = np.unique(np.concatenate([first, second]), return_inverse=True)
+        return cls(np.ascontiguousarray(uniform_scores(values[:, used]).T), *np.split(index, 2))
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def chunks(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Some of the pairs, and the scores (pair, time) at their two ends."""
+        for pairs in site_blocks(len(self), self.scores.shape[1], size=2**18):
+            yield pairs, self.scores[self.first[pairs]], self.scores[self.second[pairs]]

@@ -1,0 +1,180 @@
+"""The margins' section of a report: goodness of fit, threshold stability and maps."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from tailfield.data import calendar
+from tailfield.data.observations import Observations
+from tailfield.diagnostics.margin_checks import (
+    FALSE_DISCOVERY_RATE,
+    fitted_survival,
+    goodness_of_fit,
+    threshold_stability,
+)
+from tailfield.estimators.margins.safeguards import ENOUGH_VALUES
+from tailfield.feedback import some_of
+from tailfield.models.margins import GPDMargins, Margins
+from tailfield.models.margins.base import site_blocks
+from tailfield.models.risks import EventRule, Risk
+from tailfield.platform.reports.margin_maps import add_margin_maps
+from tailfield.platform.reports.page import Report, panels
+
+_MOST_VALUES = 400_000
+_MOST_SITES = 200
+_MOST_POINTS = 400
+_LISTED_FAILURES = 20
+
+
+def add_margin_checks(
+    report: Report, observations: Observations, margins: Margins, events: EventRule | None = None
+) -> list[str]:
+    """Add the section, and return its findings. `events` is an r-Pareto model's rule."""
+    report.section("Margins")
+    report.text(description := _description(margins))
+    if "shape" not in margins.parameters or np.isnan(margins["shape"]).all():
+        if events is not None:
+            _add_stability(report, observations, margins, events)
+        return [description]
+    tests = goodness_of_fit(observations, margins)
+    _add_probability_plots(report, observations, margins, tests)
+    verdict = _add_verdict(report, tests, bool(margins.parameters.attrs.get("smoothed")))
+    if isinstance(margins, GPDMargins) or events is not None:
+        _add_stability(report, observations, margins, events)
+    add_margin_maps(report, observations, margins, tests["fails"].to_numpy())
+    return [f"{description} {verdict}"]
+
+
+def _description(margins: Margins) -> str:
+    if "shape" not in margins.parameters or np.isnan(margins["shape"]).all():
+        return "Margins are ranks: they fit the record exactly, and say nothing beyond it."
+    attributes = margins.parameters.attrs
+    if isinstance(margins, GPDMargins):
+        form = f"Each site has a GPD tail above its {attributes['tail_level']:g} quantile"
+    else:
+        form = "Each site has a seasonal GEV" if margins.seasonal else "Each site has a GEV"
+        form += ", smoothed over space" if attributes["smoothed"] else ""
+    low, median, high = np.nanquantile(margins["shape"], [0.05, 0.5, 0.95])
+    return f"{form}; the median shape is {median:.2f} (90% of sites: {low:.2f} to {high:.2f})."
+
+
+def _add_verdict(report: Report, tests: pd.DataFrame, smoothed: bool) -> str:
+    tested = tests.dropna().sort_values("p_value")
+    if tested.empty:
+        return "The records are too short for a test of fit."
+    failing = tested[tested["fails"]].drop(columns="fails")
+    allowance = (
+        "The parameters are smoothed, so this is the textbook test, which errs toward passing."
+        if smoothed
+        else "The textbook test, which takes the parameters as known and so errs toward passing, "
+        f"puts {(tested['p_textbook'] < 0.05).sum():,} there; ours allows for their fitting."
+    )
+    report.text(
+        f"Of {len(tested):,} sites tested, {(tested['p_value'] < 0.05).sum():,} have a "
+        f"Kolmogorov–Smirnov p-value below 0.05, and chance alone gives about "
+        f"{len(tested) / 20:,.0f}. {allowance} A site fails only if it stands out at a false "
+        f"discovery rate of {FALSE_DISCOVERY_RATE:.0%}. The test takes times as independent, so "
+        "extremes that come in runs can fail a sound fit; and it sees little of the far tail."
+    )
+    if failing.empty:
+        return "No site fails the Kolmogorov–Smirnov test."
+    heads = ["site", "values", "K–S distance", "textbook p", "p"]
+    report.table(failing.head(_LISTED_FAILURES).set_axis(heads, axis=1), "The worst failing sites.")
+    return (
+        f"The Kolmogorov–Smirnov test fails at {len(failing):,} of {len(tested):,} sites: "
+        f"{some_of(failing['site'].tolist(), 10)}."
+    )
+
+
+def _some_sites(observations: Observations) -> np.ndarray:
+    count = np.clip(_MOST_VALUES // len(observations), 10, _MOST_SITES)
+    return np.sort(np.random.default_rng(0).permutation(len(observations.sites))[:count])
+
+
+def _add_probability_plots(
+    report: Report, observations: Observations, margins: Margins, tests: pd.DataFrame
+) -> None:
+    order = tests.dropna(subset="distance").sort_values(["p_value", "count"]).index.to_numpy()
+    shown = {"worst": 0, "second worst": 1, "median": len(order) // 2}
+    figure, axes = panels(4, height=2.9)
+    pooled = fitted_survival(observations, margins, _some_sites(observations))
+    levels = np.linspace(0, 1, 101)
+    axes[0].plot([0, 1], [0, 1], color="grey", linewidth=1)
+    if np.isfinite(pooled).any():
+        axes[0].plot(levels, np.quantile(1 - pooled[np.isfinite(pooled)], levels), ".", ms=4)
+    axes[0].set(title="Sites pooled", xlabel="empirical probability", ylabel="fitted probability")
+    for panel, (name, place) in zip(axes[1:], shown.items(), strict=True):
+        site = order[[min(place, len(order) - 1)]]
+        _quantile_plot(panel, fitted_survival(observations, margins, site)[0])
+        panel.set_title(f"{margins.names[site[0]][:18]}\n({name})")
+    report.figure(
+        figure,
+        "A P–P plot of the sites pooled, and Q–Q plots of three sites on the exponential scale, "
+        "with pointwise 95% bands. Points on the line mean a good fit.",
+    )
+
+
+def _quantile_plot(axes: Any, survival: np.ndarray) -> None:
+    size = len(survival)
+    rank = np.unique(np.geomspace(1, size, _MOST_POINTS).round().astype(np.int64))
+    expected = -np.log(rank / (size + 1))
+    band = (-np.log(special.betaincinv(rank, size + 1 - rank, p)) for p in (0.025, 0.975))
+    axes.fill_between(expected, *band, color="0.9")
+    axes.plot(expected, expected, color="grey", linewidth=1)
+    axes.plot(expected, -np.log(survival[rank - 1]), ".", ms=4)
+    axes.set(xlabel="expected", ylabel="observed")
+
+
+def _add_stability(
+    report: Report, observations: Observations, margins: Margins, events: EventRule | None
+) -> None:
+    highest = min(0.99, 1 - 1.5 * ENOUGH_VALUES / len(observations))
+    if highest < 0.7:
+        report.text("The record is too short to show whether the threshold is stable.")
+        return
+    levels = 1 - np.geomspace(max(0.2, 2 * (1 - highest)), 1 - highest, 10)
+    risks = [Risk.parse("sum"), Risk.parse("max")] if events is None else [events.risk]
+    figure, axes = panels(1 + len(risks), height=3.1)
+    shapes = pd.DataFrame(
+        threshold_stability(observations.values[:, _some_sites(observations)], levels)
+    )
+    low, median, high = shapes.quantile([0.1, 0.5, 0.9], axis=1).to_numpy()
+    tail_level = margins.parameters.attrs.get("tail_level")
+    _stability_panel(axes[0], "Site tails", levels, (low, median, high), tail_level)
+    by_risk = threshold_stability(_risk_series(observations, margins, risks), levels)
+    for panel, risk, shape in zip(axes[1:], risks, by_risk.T, strict=True):
+        error = 1.96 * (1 + shape) / np.sqrt(len(observations) * (1 - levels))
+        chosen = None if events is None else 1 - events.rate
+        curves = (shape - error, shape, shape + error)
+        _stability_panel(panel, f"Risk {str(risk)[:24]}", levels, curves, chosen)
+        panel.axhline(1, color="grey", linewidth=1)
+    report.figure(
+        figure,
+        "Threshold stability: the GPD shape should be level above the threshold in use (dashed). "
+        "Left, the sites' median and middle 80%. Then the risk on the Pareto scale, with a 95% "
+        "band for independent times; an r-Pareto model needs its shape to be 1.",
+    )
+
+
+def _risk_series(observations: Observations, margins: Margins, risks: list[Risk]) -> np.ndarray:
+    months = calendar.months(observations) if margins.seasonal else None
+    series = np.empty((len(observations), len(risks)))
+    for rows in site_blocks(len(observations), len(margins), size=2**23):
+        pareto = margins.standardise(
+            observations.values[rows], "pareto", None if months is None else months[rows]
+        )
+        series[rows] = np.column_stack([risk(pareto, observations.sites) for risk in risks])
+    return series
+
+
+def _stability_panel(
+    axes: Any, title: str, levels: np.ndarray, curves: tuple[np.ndarray, ...], chosen: float | None
+) -> None:
+    low, middle, high = curves
+    axes.fill_between(levels, low, high, alpha=0.2, linewidth=0)
+    axes.plot(levels, middle, marker=".")
+    if chosen:
+        axes.axvline(chosen, color="black", linestyle="--", linewidth=1)
+    axes.set(title=title, xlabel="quantile level", ylabel="GPD shape")
