@@ -9,8 +9,9 @@ from tailfield.estimators.pairwise.likelihood import SMALLEST_GAMMA
 from tailfield.models.processes import Process
 
 LARGEST_GAMMA = 1e3  # From here on a pair is independent, to the last digit.
-DIFFERENCE = 2e-3
-OFFSETS = np.array([[-DIFFERENCE], [0.0], [DIFFERENCE]])
+_STEP = 1e-3
+OFFSETS = np.array([[-_STEP], [0.0], [_STEP]])
+SIDES = OFFSETS[::2]
 
 
 def to_axis(gamma: np.ndarray, process: Process) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -30,4 +31,9 @@ def from_axis(place: np.ndarray, process: Process) -> np.ndarray:
 def differences(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The value, slope and curvature, from values at the three `OFFSETS`."""
     below, at, above = values
-    return at, (above - below) / (2 * DIFFERENCE), (above - 2 * at + below) / DIFFERENCE**2
+    return at, slope_between(below, above), (above - 2 * at + below) / _STEP**2
+
+
+def slope_between(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """The slope, from values at the two `SIDES`."""
+    return (above - below) / (2 * _STEP)

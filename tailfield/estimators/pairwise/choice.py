@@ -3,7 +3,7 @@
 import numpy as np
 
 from tailfield.data.limits import require_memory
-from tailfield.data.pairs import sample_pairs
+from tailfield.data.pairs import count_pairs, sample_pairs
 from tailfield.errors import InputError
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.estimators.pairwise.table import NODES
@@ -22,21 +22,16 @@ _TABLES_FOR_A_SHAPE = 12
 
 def choose_likelihood(problem: Problem, process: Process) -> PairLikelihood:
     """The likelihood on the spec's pairs. By default that is all of them, while that is cheap."""
-    spec, n_sites = problem.spec, len(problem.sites)
-    amount, n_all = spec.pairs, n_sites * (n_sites - 1) // 2
+    spec = problem.spec
+    amount, n_all = spec.pairs, count_pairs(problem.sites, spec.max_distance)
     if amount is None and n_all > _affordable(problem):
         amount = _affordable(problem)
-    if spec.max_distance is None:
-        _require_tables(
-            min(n_all, amount if amount and amount > 1 else (amount or 1) * n_all), process
-        )
+    listed = n_all if amount is None else min(n_all, amount if amount > 1 else amount * n_all)
+    _require_tables(listed, process)
     scheme = spec.pair_sampling or "stratified"
     first, second = sample_pairs(problem.sites, amount, scheme, spec.seed, spec.max_distance)
-    _require_tables(len(first), process)
-    if spec.pairs is None and len(first) == amount:
-        say(
-            f"Using a {scheme} sample of {len(first):,} of the {n_all:,} pairs; --pairs 1 uses all."
-        )
+    if spec.pairs is None and amount is not None:
+        say(f"Using a {scheme} sample of {amount:,} of the {n_all:,} pairs; --pairs 1 uses all.")
     likelihood = PairLikelihood(
         process, problem.values, first, second, spec.threshold, problem.device
     )
@@ -50,12 +45,18 @@ def check_exceedances(likelihood: PairLikelihood, threshold: float | None) -> No
             "No pair of sites is observed at the same time; give records that overlap, "
             "or more --pairs."
         )
-    record, joint = likelihood.record, int(likelihood.counts[:, 2].sum())
-    a_site = len(record.times) / len(record.values)
-    if threshold and (a_site < _FEWEST_EXCEEDANCES_A_SITE or joint < _FEWEST_JOINT_EXCEEDANCES):
+    if threshold:
+        record = likelihood.record
+        a_site = len(record.times) / len(record.values)
+        require_exceedances(threshold, a_site, likelihood.counts[:, 2])
+
+
+def require_exceedances(threshold: float, a_site: float, joint: np.ndarray) -> None:
+    """`a_site` is the mean number of exceedances a site, and `joint` has a count a pair."""
+    if a_site < _FEWEST_EXCEEDANCES_A_SITE or joint.sum() < _FEWEST_JOINT_EXCEEDANCES:
         raise InputError(
-            f"--threshold {threshold:g} leaves too few joint exceedances ({joint / len(likelihood):.2g} "
-            f"a pair, from {a_site:.2g} exceedances a site); lower it, or leave it out for block maxima."
+            f"The threshold {threshold:g} leaves too few joint exceedances ({joint.mean():.2g} a "
+            f"pair, of {a_site:.2g} a site); use a lower --threshold, or none for block maxima."
         )
 
 

@@ -12,14 +12,16 @@ from tailfield.estimators.pairwise.errors import add_errors
 from tailfield.estimators.pairwise.likelihood import SMALLEST_GAMMA, PairLikelihood
 from tailfield.estimators.pairwise.loss import TabulatedLoss, has_free_warp, pair_gamma
 from tailfield.estimators.problem import Estimate, Problem
+from tailfield.estimators.scan import scan_range
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.models.warps.deep import DeepWarp
 
 _PILOT_PAIRS = 150
 _PILOT_STEPS = 30
-_RANGE_SCAN = np.arange(-5.0, 4.0)  # Shifts of the log range.
 _PLATEAU = 2e-5  # Of the loss's information: 20 steps that move log γ by under 1% in all.
+_FINISHES = 5
+_SETTLED = 1e-7  # Likewise: a finish that moves log γ by under 0.05%.
 _RIDGE_A_PAIR_AT_A_SITE = 2.0
 
 
@@ -58,22 +60,14 @@ def _warped(stationary: Model, problem: Problem) -> Model:
 
 
 def _pilot(model: Model, problem: Problem, likelihood: PairLikelihood) -> None:
-    """Scan the range and descend on a few pairs, so that the full table is filled near the end.
-
-    The scan also keeps the start off the plateau on which every pair is independent.
-    """
+    """Fit a few pairs first, so that the full table is filled only near the optimum."""
     assert isinstance(model.geometry, Plane)
     by_distance = np.argsort(problem.sites.distances(likelihood.first, likelihood.second))
     seen = by_distance[likelihood.counts[by_distance].any(axis=1)]
     ranks = np.linspace(0, 1, _PILOT_PAIRS) ** 2 * (len(seen) - 1)  # Near pairs say the most.
     few = TabulatedLoss(likelihood.take(np.unique(seen[ranks.astype(int)])))
     gamma = pair_gamma(model.geometry, problem.sites, few.likelihood.first, few.likelihood.second)
-    log_range = model.geometry.variogram.log_range.data
-    scanned, guesses = log_range.item() + _RANGE_SCAN, []
-    for value in scanned:
-        log_range.fill_(value)
-        guesses.append(gamma().detach().cpu().numpy())
-    log_range.fill_(scanned[few.likelihood(np.array(guesses)).sum(axis=1).argmin()])
+    scan_range(model.geometry.variogram, lambda: few.likelihood(gamma().cpu().numpy()).sum())
     _descend(model, problem, few, min(_PILOT_STEPS, problem.spec.max_steps))
 
 
@@ -81,27 +75,34 @@ def _descend(model: Model, problem: Problem, loss: TabulatedLoss, steps: int) ->
     geometry, likelihood = model.geometry, loss.likelihood
     gamma = pair_gamma(geometry, problem.sites, likelihood.first, likelihood.second)
     scale, ridge = loss.information(gamma()), _ridge(problem, likelihood)
-    return minimise(
+    # Most of the likelihood is a constant, which would loosen the optimiser's relative tolerance.
+    level = loss(gamma()).item()
+    found = minimise(
         [geometry, model.process],
-        lambda: loss(gamma()) + ridge * geometry.penalty(),
+        lambda: loss(gamma()) - level + ridge * geometry.penalty(),
         steps,
         _PLATEAU * scale if _is_deep(model) else 0.0,
         scale,
     )
+    curve = tuple(value + level for value in found.curve)
+    return replace(found, objective=found.objective + level, curve=curve)
 
 
 def _finish(
     model: Model, problem: Problem, loss: TabulatedLoss, gamma: Callable[[], Tensor], found: Optimum
 ) -> Optimum:
-    """Descend once more with the exact slopes, which removes the table's error from the optimum.
+    """Descend again with the exact slopes, which removes the table's error from the optimum.
 
     A deep warp stops on a plateau that is far wider than that error, so it needs no more steps.
     """
-    steps_left = problem.spec.max_steps - (len(found.curve) - 1)
-    if steps_left > 0 and not _is_deep(model):
+    for _ in range(0 if _is_deep(model) else _FINISHES):
+        if (steps_left := problem.spec.max_steps - (len(found.curve) - 1)) <= 0:
+            break
         loss.match_exact(gamma())
         last = _descend(model, problem, loss, steps_left)
         found = replace(last, curve=found.curve + last.curve[1:])
+        if last.curve[0] - last.objective < _SETTLED * loss.information(gamma()):
+            break
     return replace(found, objective=float(loss.likelihood(gamma().detach().cpu().numpy()).sum()))
 
 

@@ -41,7 +41,7 @@ class PairLikelihood:
         self.process, self.device = process, torch.device(device)
         self.first, self.second = np.array(first, np.int64), np.array(second, np.int64)
         self.record = Record.censor(values, process.scale, threshold)
-        self.counts, self._jacobians = self.record.tally(self.first, self.second)
+        self.counts, self.log_jacobians = self.record.tally(self.first, self.second)
 
     def __len__(self) -> int:
         return len(self.first)
@@ -50,7 +50,7 @@ class PairLikelihood:
         """The likelihood of some of the pairs, on the same record and level."""
         taken = copy.copy(self)
         taken.first, taken.second = self.first[pairs], self.second[pairs]
-        taken.counts, taken._jacobians = self.counts[pairs], self._jacobians[pairs]
+        taken.counts, taken.log_jacobians = self.counts[pairs], self.log_jacobians[pairs]
         return taken
 
     def with_shape(self, shape: float) -> PairLikelihood:
@@ -64,16 +64,17 @@ class PairLikelihood:
     def __call__(self, gamma: np.ndarray) -> np.ndarray:
         """A value a pair. Leading axes of `gamma` hold several guesses for each pair."""
         guesses = self._tensor(gamma)
-        found = self._censored(guesses).cpu().numpy() * self.counts[:, 0] - self._jacobians
+        found = self._censored(guesses).cpu().numpy() * self.counts[:, 0] - self.log_jacobians
         for chunk, places, terms in self._terms(guesses):
             sums = terms.new_zeros(len(terms), chunk.stop - chunk.start)
             found[:, chunk] += sums.index_add_(1, places[0], terms).cpu().numpy()
         return found.reshape(np.shape(gamma))
 
     def by_block(self, gamma: np.ndarray, blocks: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """For one chunk of pairs after another, values by (guess, pair, block), less a constant.
+        """For one chunk of pairs after another, values by (guess, pair, block).
 
-        `blocks` numbers each time's block from 0.
+        They are on the process's own scale, without `log_jacobians`. `blocks` numbers each time's
+        block from 0.
         """
         guesses, n_blocks = self._tensor(gamma), int(blocks.max()) + 1
         censored, block_of = self._censored(guesses), torch.tensor(blocks, device=self.device)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tailfield.data.sites import Sites
-from tailfield.estimators.pairwise.axis import OFFSETS, differences, from_axis, to_axis
+from tailfield.estimators.pairwise.axis import SIDES, from_axis, slope_between, to_axis
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.estimators.pairwise.table import QUINTIC, STENCIL, PairTable
 from tailfield.models.geometry import Geometry
@@ -54,12 +54,12 @@ class TabulatedLoss:
         self.shape = next(likelihood.process.parameters(), None)
         self._tables: dict[int, PairTable] = {}
         self._matched_at, self._tilt = np.zeros(len(likelihood)), np.zeros(len(likelihood))
-        self._matched_shape = self._shape_tilt = self._shift = 0.0
+        self._matched_shape = self._shape_tilt = 0.0
 
     def __call__(self, gamma: Tensor) -> Tensor:
         place, by_gamma, _ = to_axis(gamma.detach().cpu().numpy(), self.likelihood.process)
         (value, slope, _), by_shape = self._interpolate(place)
-        total = value.sum() + self._shift + self._tilt @ (place - self._matched_at)
+        total = value.sum() + self._tilt @ (place - self._matched_at)
         loss = total + _zero_with_gradient(gamma, (slope + self._tilt) * by_gamma)
         if self.shape is None:
             return loss
@@ -72,17 +72,16 @@ class TabulatedLoss:
         return max(float(curvature.sum()), 0.1 * float(np.abs(curvature).sum()), 1.0)
 
     def match_exact(self, gamma: Tensor) -> None:
-        """Tilt each pair's table so that, at `gamma`, its value and slopes are the exact ones."""
+        """Tilt each pair's table so that, at `gamma`, its slopes are the exact ones."""
         place, process = self._place(gamma), self.likelihood.process
-        (value, slope, _), by_shape = self._interpolate(place)
-        exact, exact_slope, _ = differences(self.likelihood(from_axis(place + OFFSETS, process)))
-        self._matched_at, self._tilt = place, exact_slope - slope
-        self._shift = float((exact - value).sum())
+        (_, slope, _), by_shape = self._interpolate(place)
+        exact = slope_between(*self.likelihood(from_axis(place + SIDES, process)))
+        self._matched_at, self._tilt = place, exact - slope
         if self.shape is not None:
             self._matched_shape, at = self.shape.item(), from_axis(place, process)
-            shapes = self._matched_shape + OFFSETS[:, 0]
-            totals = np.array([self.likelihood.with_shape(shape)(at).sum() for shape in shapes])
-            self._shape_tilt = float(differences(totals)[1] - by_shape)
+            shapes = self._matched_shape + SIDES[:, 0]
+            totals = (self.likelihood.with_shape(shape)(at).sum() for shape in shapes)
+            self._shape_tilt = float(slope_between(*totals) - by_shape)
 
     def _place(self, gamma: Tensor) -> np.ndarray:
         return to_axis(gamma.detach().cpu().numpy(), self.likelihood.process)[0]

@@ -10,7 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tailfield.estimators.pairwise.axis import OFFSETS, differences, from_axis, to_axis
+from tailfield.estimators.pairwise.axis import (
+    OFFSETS,
+    SIDES,
+    differences,
+    from_axis,
+    slope_between,
+    to_axis,
+)
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 
 _NUDGE = 1e-4
@@ -96,13 +103,13 @@ def sandwich(
     if shape is not None:
         below, above = (
             _expand(likelihood.with_shape(shape.item() + offset), guesses, jacobian, numbers)
-            for offset in OFFSETS[::2, 0]
+            for offset in SIDES[:, 0]
         )
-        cross = differences(np.stack([below[0], slope, above[0]]))[1] @ jacobian
+        cross = slope_between(below[0], above[0]) @ jacobian
         _, score, bend = differences(np.stack([below[2], totals, above[2]]))
         hessian = np.block([[hessian, cross[:, None]], [cross, bend.sum()]])
         scores = np.column_stack([scores, score])
-    objective = float(likelihood(gamma().detach().cpu().numpy()).sum())
+    objective = float(totals.sum() - likelihood.log_jacobians.sum())
     scores = scores[totals != 0]  # A block in which no pair is observed is no replicate.
     n, centred = len(scores), scores - scores.mean(axis=0)
     variability = centred.T @ centred * (n / (n - 1) if n > 1 else math.nan)

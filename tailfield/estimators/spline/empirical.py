@@ -1,0 +1,66 @@
+"""The empirical measures that a spline is fitted to. They use ranks alone, and allow gaps."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+_VALUES_A_CHUNK = 2**17
+
+
+def rank_levels(values: np.ndarray) -> np.ndarray:
+    """rank / (n + 1) with average ranks for ties, a row a site."""
+    frame = pd.DataFrame(values)
+    return np.ascontiguousarray((frame.rank() / (frame.count() + 1)).to_numpy().T)
+
+
+def joint_exceedances(
+    levels: np.ndarray, first: np.ndarray, second: np.ndarray, q: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """How often both sites reach the level q, and how often either does on average.
+
+    Their ratio is χ_q (equation 15), made symmetric. Only times seen at both sites count.
+    """
+    above, seen = np.packbits(levels >= q, axis=1), np.packbits(~np.isnan(levels), axis=1)
+
+    def count(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return _by_pair(lambda a, b: np.bitwise_count(a & b).sum(1), one, other, first, second)
+
+    return count(above, above), (count(above, seen) + count(seen, above)) / 2
+
+
+def madogram_chi(levels: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """χ = 2 − (1 + 2ν)/(1 − 2ν), with ν = E|U − V| / 2 (Cooley, Naveau and Poncet 2006)."""
+    twice = _by_pair(lambda a, b: _mean(np.abs(a - b)), levels, levels, first, second)
+    return 2 - (1 + twice) / (1 - twice)
+
+
+def normal_correlation(levels: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The correlation of normal scores, whose means and variances are taken over the record."""
+    scores = special.ndtri(levels)
+    scores -= _mean(scores)[:, None]
+    with np.errstate(invalid="ignore"):
+        scores /= np.sqrt(_mean(scores * scores))[:, None]
+    return _by_pair(lambda a, b: _mean(a * b), scores, scores, first, second).clip(-1, 1)
+
+
+def _mean(rows: np.ndarray) -> np.ndarray:
+    """NaN, without a warning, for a row that is all gaps."""
+    means = rows.mean(axis=1)
+    if (gappy := np.isnan(means)).any():
+        with np.errstate(invalid="ignore"):
+            means[gappy] = np.nansum(rows[gappy], axis=1) / np.isfinite(rows[gappy]).sum(axis=1)
+    return means
+
+
+def _by_pair(
+    measure: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    one: np.ndarray,
+    other: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> np.ndarray:
+    step = max(1, _VALUES_A_CHUNK // one.shape[1])
+    chunks = (slice(start, start + step) for start in range(0, len(first), step))
+    return np.concatenate([measure(one[first[k]], other[second[k]]) for k in chunks])

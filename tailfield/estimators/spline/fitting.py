@@ -1,0 +1,145 @@
+"""Fitting a spline with exact gradients, behind a barrier on its Jacobian."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from tailfield.data.limits import require_memory
+from tailfield.data.sites import Sites
+from tailfield.estimators.optimiser import Optimum, minimise
+from tailfield.estimators.problem import Estimate, Problem
+from tailfield.estimators.scan import scan_range
+from tailfield.estimators.spline import folds
+from tailfield.estimators.spline.anchors import choose_anchors
+from tailfield.estimators.spline.objectives import Objective, make_objective
+from tailfield.models.model import Model
+from tailfield.models.plane import Plane
+from tailfield.models.processes import Process
+from tailfield.models.warps.spline import SplineWarp, area_factor, spread
+
+_BARRIER_SIDE = 36
+_CHECK_SIDE = 150
+_BARRIER_WEIGHT = 1e-3  # These two are shares of the objective's scale.
+_PLATEAU = 1e-4
+_ROUNDS = 6
+
+
+def deform(problem: Problem) -> Estimate:
+    """The plane in which dependence is most nearly stationary, for the second step to hold.
+
+    The model's process and variogram are only that step's starting values. A spline in
+    `problem.start` lends its anchors and its shape.
+    """
+    plane, process = _starting_plane(problem)
+    warp, located = plane.warp, plane.locate(problem.sites)
+    assert isinstance(warp, SplineWarp)
+    needed = 32 * len(located) * len(warp.anchors) + 40 * problem.values.size
+    require_memory(needed, f"A spline on {len(located):,} sites", "use fewer sites or times")
+    objective = make_objective(problem).to(problem.device)
+    _fit_variogram(objective, located)
+    metrics = {"frobenius_norm_unwarped": objective.frobenius_norm(located)}
+    optimum = _bend(warp, located, objective, problem.spec.max_steps)
+    least, straightened = _straighten(warp, located)
+    metrics |= {
+        "frobenius_norm": objective.frobenius_norm(warp(located)),
+        "min_jacobian": least,
+        "anchors": float(len(warp.anchors)),
+    }
+    doubts = [
+        (straightened, "The spline was straightened to keep it from folding; use fewer --anchors."),
+        (
+            not optimum.converged,
+            "The spline was still improving when it stopped; raise --max-steps, "
+            "or use fewer --anchors.",
+        ),
+    ]
+    tables = {"anchors": _anchor_table(warp, problem.sites, located)}
+    warnings = tuple(sentence for applies, sentence in doubts if applies)
+    return Estimate(Model(process, plane), optimum, metrics, tables=tables, warnings=warnings)
+
+
+def _starting_plane(problem: Problem) -> tuple[Plane, Process]:
+    start = problem.start
+    if start and isinstance(getattr(start.geometry, "warp", None), SplineWarp):
+        model = problem.continued()
+        assert isinstance(model.geometry, Plane)
+        return model.geometry, model.process
+    model, sites = problem.stationary_model(), problem.sites
+    assert isinstance(model.geometry, Plane)
+    anchors = model.geometry.tensor(sites.planar()[choose_anchors(sites, problem.spec.anchors)])
+    warp = SplineWarp.through(anchors, anchors)
+    return Plane.on(sites, model.geometry.variogram, warp), model.process
+
+
+def _fit_variogram(objective: Objective, points: Tensor) -> None:
+    scan_range(objective.variogram, lambda: objective(points).item())
+    minimise([objective], lambda: objective(points), scale=objective.scale)
+
+
+class _Bending(nn.Module):
+    """The anchors' images as parameters. The sites and the Jacobians are linear in them."""
+
+    def __init__(self, warp: SplineWarp, located: Tensor) -> None:
+        super().__init__()
+        self.warp, self.basis, self.size = warp, warp.basis(located), spread(located)
+        self.slopes = warp.basis_slopes(folds.covering_grid(located, _BARRIER_SIDE))
+        aligned = warp(warp.anchors)
+        self.images = nn.Parameter((aligned - aligned.mean(dim=0)) / self.size)
+
+    def guard(self, points: Tensor) -> None:
+        """Put the barrier at these points too."""
+        self.slopes = torch.cat([self.slopes, self.warp.basis_slopes(points)], dim=1)
+
+    def forward(self) -> tuple[Tensor, Tensor]:
+        """The bent sites at the map's spread, and the barrier."""
+        bent = self.basis @ self.images
+        stretch = self.size / spread(bent)
+        return bent * stretch, folds.barrier(area_factor(self.slopes @ (self.images * stretch)))
+
+
+def _bend(warp: SplineWarp, located: Tensor, objective: Objective, max_steps: int) -> Optimum:
+    """Minimise. Where a finer search finds a dip that the barrier missed, guard it and go on."""
+    bending, scale = _Bending(warp, located), objective.scale
+    curve: tuple[float, ...] = ()
+    _fit_variogram(objective, warp(located))
+
+    def loss() -> Tensor:
+        bent, barrier = bending()
+        return objective(bent) + _BARRIER_WEIGHT * scale * barrier
+
+    for _ in range(_ROUNDS):
+        optimum = minimise([bending, objective], loss, max_steps, _PLATEAU * scale, scale)
+        curve += optimum.curve
+        _set_images(warp, bending.images.detach() * bending.size, located)
+        points, jacobians = folds.weakest_points(warp, located, _CHECK_SIDE)
+        if jacobians.min() >= folds.LEAST_JACOBIAN:
+            break
+        bending.guard(points[jacobians < folds.BARRIER_STARTS])
+    return replace(optimum, curve=curve)
+
+
+def _straighten(warp: SplineWarp, located: Tensor) -> tuple[float, bool]:
+    """The guarantee: blend with the identity until no fold is left. Returns the least Jacobian."""
+    bent = warp(warp.anchors)
+    for share in np.linspace(1, 0, 21):
+        _set_images(warp, warp.anchors + share * (bent - warp.anchors), located)
+        least = folds.weakest_points(warp, located, _CHECK_SIDE)[1].min().item()
+        if least >= folds.LEAST_JACOBIAN:
+            break
+    return least, bool(share < 1)
+
+
+def _set_images(warp: SplineWarp, images: Tensor, located: Tensor) -> None:
+    warp.images = images
+    warp(located, calibrate=True)
+
+
+def _anchor_table(warp: SplineWarp, sites: Sites, located: Tensor) -> pd.DataFrame:
+    """Each anchor's nearest site, which is its own unless a replicate has left that one out."""
+    nearest = torch.cdist(warp.anchors, located).argmin(dim=1).cpu().numpy()
+    columns = torch.cat([warp.anchors, warp(warp.anchors)], dim=1).cpu().numpy().T
+    names = ("x", "y", "warped_x", "warped_y")
+    return pd.DataFrame({"site": sites.names[nearest], **dict(zip(names, columns, strict=True))})
