@@ -1,0 +1,82 @@
+"""Looking at data before any model of dependence is fitted."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tailfield.data import calendar
+from tailfield.data.checks import drop_unusable
+from tailfield.data.observations import Observations
+from tailfield.data.outputs import Output
+from tailfield.diagnostics.margin_checks import failing_sites
+from tailfield.diagnostics.tail_dependence import independence_warning
+from tailfield.errors import InputError
+from tailfield.estimators.defaults import are_maxima
+from tailfield.estimators.fitting import margins_for
+from tailfield.estimators.spec import FitSpec
+from tailfield.feedback import say, warn
+from tailfield.models.margins import Margins
+from tailfield.platform.outcome import Outcome
+from tailfield.platform.reports.dependence import add_dependence_checks, without_seasons
+from tailfield.platform.reports.margins import add_margin_checks
+from tailfield.platform.reports.page import REPORT_FILE, Report
+from tailfield.platform.reports.record import add_record
+
+MARGINS_FILE = "margins.nc"
+
+
+def explore(observations: Observations, spec: FitSpec, path: Path, force: bool) -> Outcome:
+    """Write the report, and the margins' parameters. `spec` gives the margins' options alone."""
+    if spec.margins == "none":
+        raise InputError("explore checks fitted margins; use --margins gpd, gev or rank.")
+    maxima = are_maxima(spec, observations)
+    gev = spec.seasonal or spec.smooth_margins or (maxima and spec.tail_level is None)
+    spec = spec.replace(margins=spec.margins or ("gev" if gev else "gpd"))
+    output = Output(path, "explore", {"data": observations.digest(), **spec.options()}, force)
+    data = replace(drop_unusable(observations), maxima=maxima)
+    margins, warnings = margins_for(data, spec)
+    assert margins is not None
+    say(
+        f"The rows are taken as {'block maxima' if maxima else 'a series'}: --margins {spec.margins}"
+    )
+    fading = independence_warning(without_seasons(data, margins))
+    warnings += tuple(filter(None, [fading, _season_warning(data, margins)]))
+    unusable = data.notes[len(observations.notes) :]
+    warnings += tuple(f"{note} To fit these data, pass --drop-unusable." for note in unusable)
+    for warning in warnings:
+        warn(warning)
+
+    report = Report(f"Exploring {observations.name}", [], warnings)
+    read = add_record(report, observations)
+    findings = add_margin_checks(report, data, margins) + add_dependence_checks(report, data)
+    report.findings = read + findings
+    with output.staged() as folder:
+        report.write(folder)
+        margins.parameters.drop_vars("sample", errors="ignore").to_netcdf(folder / MARGINS_FILE)
+    failing = failing_sites(data, margins)
+    metrics = {
+        "times": len(observations),
+        "sites": len(observations.sites),
+        "missing_share": np.isnan(observations.values).mean(),
+    }
+    return Outcome(
+        [*findings, str(path / REPORT_FILE)],
+        metrics=metrics,
+        output=path,
+        warnings=warnings,
+        extra={"failing_sites": failing, "asymptotically_independent": fading is not None},
+    )
+
+
+def _season_warning(data: Observations, margins: Margins) -> str | None:
+    months = calendar.months(data)
+    if months is None or margins.seasonal or len(np.unique(months)) <= 6:
+        return None
+    if (calendar.rows_per_year(data) or 0) < 2:
+        return None
+    cure = "pass --seasonal" if data.maxima else "keep one season with `prepare --season`"
+    return (
+        "The rows span most of the year, and a seasonal cycle that all sites share passes for "
+        f"dependence; if there is one, {cure}."
+    )
