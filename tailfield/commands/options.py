@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from tailfield.cluster.runtime import Compute
 
 FitFolder = Annotated[
     Path,
@@ -53,3 +56,8 @@ class Parallel:
             rich_help_panel="Ray",
         ),
     ] = None
+
+    def compute(self) -> "Compute":
+        from tailfield.cluster.runtime import Compute
+
+        return Compute(self.workers, self.address)

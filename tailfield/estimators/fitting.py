@@ -19,7 +19,6 @@ from tailfield.models.margins.base import Margins
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.models.processes import PROCESSES
-from tailfield.models.risks import Risk
 from tailfield.models.scales import from_survival
 
 FEWEST_WARPED_SITES = 10
@@ -64,7 +63,7 @@ def check(observations: Observations, spec: FitSpec, resampled: bool = False) ->
     if not resampled:
         check_for_fitting(observations)
         time_blocks(observations, spec.block)
-    if spec.risk is not None and (site := Risk.parse(spec.risk).site) is not None:
+    if (site := spec.risk_site) is not None:
         observations.sites.index([site])
     if spec.warp != "none" and not can_warp(observations, spec.warp):
         raise InputError(
@@ -96,7 +95,8 @@ def margins_for(data: Observations, spec: FitSpec) -> tuple[Margins | None, tupl
 def standardise(observations: Observations, margins: Margins | None, scale: str) -> np.ndarray:
     """The values on a process's own scale. With no margins they must be there already."""
     if margins is not None:
-        return from_survival(margins.survival(observations.values, months(observations)), scale)
+        calendar = months(observations) if margins.seasonal else None
+        return margins.standardise(observations.values, scale, calendar)
     if (observations.values <= 0).any():
         raise InputError(
             f"--margins none needs positive values on the {scale} scale, but the data go down to "
@@ -157,12 +157,12 @@ def _doubts(estimate: Estimate, data: Observations, spec: FitSpec) -> tuple[str,
             doubts.append(
                 f"The range is {ratio:.2g} times the domain's size, so these sites barely show it."
             )
-    if spec.method == "pairwise" and not spec.threshold and spec.margins == "rank":
-        if not are_maxima(spec, data):
-            doubts.append(
-                "The rows do not look like block maxima; give --threshold to fit their tail alone, "
-                "or --maxima if they are."
-            )
+    uncensored = spec.method == "pairwise" and not spec.threshold
+    if uncensored and spec.margins == "rank" and not are_maxima(spec, data):
+        doubts.append(
+            "The rows do not look like block maxima; give --threshold to fit their tail alone, "
+            "or --maxima if they are."
+        )
     if spec.margins == "none":
         doubts += _scale_doubts(data, spec)
     return tuple(doubts)

@@ -52,7 +52,7 @@ class FitSpec(BaseModel):
     merge: bool = True
     move_borders: bool = True
 
-    max_steps: int = Field(500, ge=1)
+    max_steps: int = Field(1000, ge=1)
     seed: int = Field(0, ge=0)
     device: Literal["auto", "cpu", "cuda"] = "auto"
 
@@ -72,6 +72,11 @@ class FitSpec(BaseModel):
     @property
     def regional(self) -> bool:
         return self.regions is not None or self.region_labels is not None
+
+    @property
+    def risk_site(self) -> str | None:
+        """The site that defines events, which every subset of sites must keep."""
+        return self.risk and Risk.parse(self.risk).site
 
     @model_validator(mode="after")
     def _check(self) -> FitSpec:

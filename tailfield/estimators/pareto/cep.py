@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
+from tailfield.data.sites import Sites
 from tailfield.estimators.pareto.events import Events
 from tailfield.estimators.spec import FitSpec
 
@@ -24,7 +25,7 @@ class Exceedances:
     marks: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, events: Events, spec: FitSpec) -> Exceedances:
+    def of(cls, values: np.ndarray, sites: Sites, spec: FitSpec) -> Exceedances:
         """Marks that estimate χ without the bias of choosing events, unless `cep` is `paper`.
 
         The paper counts exceedances of a marginal level within events only, which inflates the CEP
@@ -32,16 +33,16 @@ class Exceedances:
         the process's own scale may hold nothing but events: there χ = E min(W_i, W_j) / E W_i for
         W = z / r(z), whatever the risk.
         """
+        if spec.cep != "paper" and spec.margins != "none":
+            return cls.above(values, 1 / (1 - (spec.threshold or _PAPER_LEVEL)))
+        events = Events.of(values, sites, spec)
         if spec.cep == "paper":
-            level = np.nanquantile(values, _PAPER_LEVEL) / events.rule.level
-            return cls._above(events.z, level)
-        if spec.margins == "none":
-            shares = events.z / events.rule.risk(events.z, events.sites)[:, None]
-            return cls(np.array(shares.T, dtype=np.float32, order="C"))
-        return cls._above(values, 1 / (1 - (spec.threshold or _PAPER_LEVEL)))
+            return cls.above(events.z, np.nanquantile(values, _PAPER_LEVEL) / events.rule.level)
+        shares = events.z / events.rule.risk(events.z, sites)[:, None]
+        return cls(np.array(shares.T, dtype=np.float32, order="C"))
 
     @classmethod
-    def _above(cls, values: np.ndarray, level: float) -> Exceedances:
+    def above(cls, values: np.ndarray, level: float) -> Exceedances:
         above = values >= level
         rows = above.any(axis=1)
         marks = np.array(above[rows].T, dtype=np.float32, order="C")

@@ -8,6 +8,7 @@ import numpy as np
 
 from tailfield.data.sites import Sites
 from tailfield.errors import InputError
+from tailfield.estimators.spec import FitSpec
 from tailfield.models.risks import EventRule, Risk
 
 FEWEST_EVENTS = 10
@@ -21,6 +22,10 @@ class Events:
     z: np.ndarray
     sites: Sites
     rule: EventRule
+
+    @classmethod
+    def of(cls, values: np.ndarray, sites: Sites, spec: FitSpec) -> Events:
+        return cls.select(values, sites, Risk.parse(str(spec.risk)), spec.threshold or 0)
 
     @classmethod
     def select(cls, values: np.ndarray, sites: Sites, risk: Risk, threshold: float) -> Events:

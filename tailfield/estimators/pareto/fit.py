@@ -21,7 +21,6 @@ from tailfield.estimators.pareto.wls import AllPairsLoss, ListedPairsLoss
 from tailfield.estimators.problem import Estimate, Problem
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
-from tailfield.models.risks import Risk
 
 _STARTING_NEIGHBOURS = 10
 _STARTING_SITES = 1000
@@ -43,9 +42,8 @@ VECCHIA = {"gsm": VecchiaGradientScore, "spectral": VecchiaSpectral}
 
 def fit_pareto(problem: Problem) -> Estimate:
     spec = problem.spec
-    risk = Risk.parse(str(spec.risk))
-    events = Events.select(problem.values, problem.sites, risk, spec.threshold or 0)
-    search = _Search(problem, events, Exceedances.of(problem.values, events, spec))
+    events = Events.of(problem.values, problem.sites, spec)
+    search = _Search(problem, events, Exceedances.of(problem.values, problem.sites, spec))
     if problem.start is not None:
         model = problem.continued()
     else:
@@ -77,16 +75,15 @@ class _Search:
             for steps in [] if plane.warp is None else [_SCOUTING_STEPS]:
                 self._minimise(plane, self._starting_likelihood(plane), steps)
             self._minimise(plane, self._starting_likelihood(plane), self.spec.max_steps)
-        elif len(self.sites) > 2 * _STARTING_SITES and self.spec.pairs is None:
+        elif len(self.sites) > 2 * _STARTING_SITES and self.on_cpu:
             some = spread_subset(self.sites.cartesian(), _STARTING_SITES)
             loss = AllPairsLoss(plane, self.exceedances.take(some).of_all_pairs())
-            if self.on_cpu:
-                self._minimise(plane, loss, self.spec.max_steps, lambda points: points[some])
+            self._minimise(plane, loss, self.spec.max_steps, lambda points: points[some])
         elif plane.warp is None and self.spec.warp != "none":
             self.finish(plane)
 
     def finish(self, plane: Plane) -> Optimum:
-        method, loss = str(self.spec.method), None
+        method = str(self.spec.method)
         if method == "wls":
             loss = self._least_squares(plane)
         elif self.spec.vecchia is None:
@@ -105,7 +102,8 @@ class _Search:
 
     def _least_squares(self, plane: Plane) -> Loss:
         spec, count = self.spec, len(self.sites)
-        pairs, loss = count * (count - 1) // 2, None
+        pairs = count * (count - 1) // 2
+        loss: Loss
         listed = spec.pairs is not None or spec.max_distance is not None
         if listed or pairs < _FEWEST_TABULATED_PAIRS or not self.on_cpu:
             scheme = spec.pair_sampling or "stratified"

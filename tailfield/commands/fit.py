@@ -1,0 +1,28 @@
+from dataclasses import asdict
+from pathlib import Path
+
+from tailfield.commands.options import Force, OutputPath, Parallel, Tracking
+from tailfield.commands.reading import DataPaths, Reading
+from tailfield.commands.spec_options import GeometryOptions, ModelOptions
+from tailfield.platform.outcome import Outcome
+from tailfield.platform.tracking import Tracker
+
+
+def fit(
+    data: DataPaths,
+    model: ModelOptions,
+    geometry: GeometryOptions,
+    reading: Reading,
+    parallel: Parallel,
+    tracking: Tracking,
+    output: OutputPath = Path("fit"),
+    force: Force = False,
+) -> Outcome:
+    """Fit one model, and save it with a report."""
+    observations = reading.open(data)
+    with Tracker(tracking.experiment_name) as tracker:
+        from tailfield.estimators.spec import FitSpec
+        from tailfield.platform.workflows.fit import run_fit
+
+        spec = FitSpec(**asdict(model), **geometry.options(observations.sites))
+        return run_fit(observations, spec, output, force, parallel.compute(), tracker)

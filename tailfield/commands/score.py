@@ -1,0 +1,15 @@
+from tailfield.commands.options import FitFolder, Seed, Tracking
+from tailfield.commands.reading import DataPaths, Reading
+from tailfield.platform.outcome import Outcome
+from tailfield.platform.tracking import Tracker
+
+
+def score(
+    fit: FitFolder, data: DataPaths, reading: Reading, tracking: Tracking, seed: Seed = 0
+) -> Outcome:
+    """Score a fit on other times or other sites. Lower is better."""
+    observations = reading.open(data)
+    with Tracker(tracking.experiment_name) as tracker:
+        from tailfield.platform.workflows.score import run_score
+
+        return run_score(fit, observations, seed, tracker)

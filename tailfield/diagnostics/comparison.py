@@ -1,0 +1,158 @@
+"""Comparing candidate models on held-out sites, and confirming the winner on held-out times."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from tailfield.data.calendar import time_blocks
+from tailfield.data.observations import Observations
+from tailfield.diagnostics.scores import MOST_SCORED_PAIRS, pair_loss
+from tailfield.errors import InputError, RunError
+from tailfield.estimators.fitting import estimate_dependence
+from tailfield.estimators.problem import Problem, TaskMap
+from tailfield.estimators.spec import FitSpec
+from tailfield.feedback import quiet, say
+from tailfield.models.model import Model
+
+STATIONARY = "stationary"
+_FOLDS = 5
+_MOST_FOLDED_SITES = 400  # Beyond this, one fold holds pairs enough.
+_MOST_HELD_SITES = 1000
+_MOST_CONFIRMED = 3
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One candidate on one fold, of `sites` or of `times`."""
+
+    name: str
+    over: str
+    fold: int
+
+
+@dataclass(frozen=True)
+class Scored:
+    loss: float
+    converged: bool = False
+    error: str = ""
+    curve: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`data` hold standardised values, and `specs` the resolved candidates, STATIONARY first."""
+
+    data: Observations
+    specs: dict[str, FitSpec]
+
+    @property
+    def base(self) -> FitSpec:
+        return self.specs[STATIONARY]
+
+    @property
+    def site_folds(self) -> int:
+        return _FOLDS if len(self.data.sites) <= _MOST_FOLDED_SITES else 1
+
+    @cached_property
+    def time_folds(self) -> np.ndarray:
+        """Each row's fold. Blocks stay whole; without any, runs of rows do."""
+        blocks, rows = time_blocks(self.data, self.base.block), len(self.data)
+        if blocks is None or len(np.unique(blocks)) < _FOLDS:
+            return np.arange(rows) * _FOLDS // rows
+        return np.unique(blocks, return_inverse=True)[1] % _FOLDS
+
+    def held_sites(self, fold: int) -> np.ndarray:
+        sites = self.data.sites
+        order = np.random.default_rng(self.base.seed).permutation(len(sites))
+        return order[sites.names[order] != self.base.risk_site][fold::_FOLDS][:_MOST_HELD_SITES]
+
+    def attempt(self, trial: Trial) -> Scored:
+        try:
+            with quiet():
+                return self._score(trial)
+        except (InputError, RunError) as error:
+            return Scored(np.nan, error=str(error))
+
+    def _score(self, trial: Trial) -> Scored:
+        spec, everywhere = self.specs[trial.name], np.arange(len(self.data.sites))
+        if trial.over == "sites":
+            held, test = self.held_sites(trial.fold), self.data
+            train = self.data.take_sites(np.setdiff1d(everywhere, held))
+        else:
+            held, testing = everywhere, self.time_folds == trial.fold
+            train, test = self.data.take_times(~testing), self.data.take_times(testing)
+        found = estimate_dependence(Problem(train.values, train.sites, spec, with_errors=False))
+        loss = self._loss(found.model, test, held)
+        return Scored(loss, found.optimum.converged, curve=found.optimum.curve)
+
+    def _loss(self, model: Model, test: Observations, held: np.ndarray) -> float:
+        """Over the pairs with a held-out site, or a sample of them that all candidates share."""
+        count, rng = len(test.sites), np.random.default_rng(self.base.seed)
+        total = len(held) * count
+        numbers = rng.choice(total, min(total, MOST_SCORED_PAIRS), replace=False)
+        first, second = held[numbers // count], numbers % count
+        once = (first < second) | ~np.isin(second, held)
+        return pair_loss(model, self.base, test.values, test.sites, first[once], second[once])
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """`table` has a row a candidate, best first; `curves` the loss curve of its first fold."""
+
+    best: str
+    table: pd.DataFrame
+    curves: dict[str, tuple[float, ...]]
+
+
+def compare(comparison: Comparison, task_map: TaskMap) -> Verdict:
+    """The candidate of least loss at held-out sites that also beats STATIONARY at held-out times.
+
+    Held-out sites share their storms with the training sites, so a flexible model can win there
+    by fitting those storms' noise. Other times do not share it.
+    """
+    say(f"Comparing {', '.join(comparison.specs)} on held-out sites.")
+    scored = _run(comparison, list(comparison.specs), "sites", comparison.site_folds, task_map)
+    if failure := next((fold.error for fold in scored[STATIONARY] if fold.error), None):
+        raise InputError(failure)
+    table = pd.DataFrame([_row(name, folds) for name, folds in scored.items()])
+    table = table.sort_values("holdout_loss", kind="stable").set_index("name")
+    table = table.assign(time_gain=np.nan, time_gain_error=np.nan)
+    best, baseline = STATIONARY, None
+    for name in list(table.index[: list(table.index).index(STATIONARY)])[:_MOST_CONFIRMED]:
+        say(f"Checking {name} against the stationary model on held-out times.")
+        baseline = _time_losses(comparison, STATIONARY, task_map) if baseline is None else baseline
+        gains = pd.Series(baseline - _time_losses(comparison, name, task_map))
+        table.loc[name, ["time_gain", "time_gain_error"]] = gains.mean(), gains.sem()
+        if not gains.mean() <= gains.sem():  # A record too short for the check cannot refute it.
+            best = name
+            break
+    return Verdict(
+        best, table.reset_index(), {name: folds[0].curve for name, folds in scored.items()}
+    )
+
+
+def _run(
+    comparison: Comparison, names: list[str], over: str, folds: int, task_map: TaskMap
+) -> dict[str, list[Scored]]:
+    trials = [Trial(name, over, fold) for fold in range(folds) for name in reversed(names)]
+    results = dict(zip(trials, task_map(Comparison.attempt, comparison, trials), strict=True))
+    return {name: [results[Trial(name, over, fold)] for fold in range(folds)] for name in names}
+
+
+def _time_losses(comparison: Comparison, name: str, task_map: TaskMap) -> np.ndarray:
+    return np.array(
+        [fold.loss for fold in _run(comparison, [name], "times", _FOLDS, task_map)[name]]
+    )
+
+
+def _row(name: str, folds: list[Scored]) -> dict[str, object]:
+    return {
+        "name": name,
+        "holdout_loss": float(np.mean([fold.loss for fold in folds])),
+        "converged": all(fold.converged for fold in folds),
+        "error": next((fold.error for fold in folds if fold.error), ""),
+    }

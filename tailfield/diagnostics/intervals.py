@@ -1,0 +1,46 @@
+"""Intervals from bootstrap replicates."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+LEVEL = 0.95
+_EDGE = 1e-9
+
+Link = tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarray]]
+_PROBABILITY: Link = (lambda p: special.logit(np.clip(p, _EDGE, 1 - _EDGE)), special.expit)
+_POSITIVE: Link = (np.log, np.exp)
+_SIGNED: Link = (np.asarray, np.asarray)
+
+
+def interval(
+    name: str, estimate: np.ndarray | float, replicates: np.ndarray, blocks: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bias-corrected t interval, 2θ̂ − mean(θ*) ± t s, on the log or logit scale.
+
+    Replicates run along the first axis. s is their standard deviation, widened for the finite
+    numbers of replicates and of blocks, and t has the degrees of freedom that both leave.
+    Unlike percentiles, this needs tens of replicates and does not double the estimator's bias.
+    """
+    forth, back = (
+        _PROBABILITY if name.startswith("chi") else _SIGNED if name == "cov12" else _POSITIVE
+    )
+    draws, count = forth(replicates), len(replicates)
+    centre = 2 * forth(np.asarray(estimate)) - draws.mean(axis=0)
+    spread = draws.std(axis=0, ddof=1) * np.sqrt((1 + 1 / count) * blocks / (blocks - 1))
+    freedom = 1 / (1 / (count - 1) + 1 / (blocks - 1))
+    half = stats.t.ppf((1 + LEVEL) / 2, freedom) * spread
+    return back(centre - half), back(centre + half)
+
+
+def variance_split(values: pd.Series, draws: pd.Series) -> tuple[float, float]:
+    """The variance between site draws and within them, by one-way analysis of variance.
+
+    The draws' means also vary by chance, which the paper's plain variance of means counts as
+    due to the sites. It is taken out here.
+    """
+    groups = values.groupby(draws)
+    within = float(groups.var().mean())
+    return max(float(groups.mean().var() - within * (1 / groups.size()).mean()), 0.0), within

@@ -1,0 +1,115 @@
+"""Scores of a fit on other data. Lower is better for all."""
+
+import numpy as np
+import torch
+
+from tailfield.data.neighbours import spread_subset
+from tailfield.data.observations import Observations
+from tailfield.data.pairs import sample_pairs
+from tailfield.data.sites import Sites
+from tailfield.diagnostics.agreement import chi_level, empirical_chi
+from tailfield.diagnostics.censored import censored_nll
+from tailfield.errors import InputError
+from tailfield.estimators.defaults import MOST_DENSE_SITES
+from tailfield.estimators.fitting import margins_for, standardise
+from tailfield.estimators.pairwise import holdout_loss
+from tailfield.estimators.pareto.dense import GradientScore
+from tailfield.estimators.pareto.events import Events
+from tailfield.estimators.pareto.vecchia import VecchiaGradientScore
+from tailfield.estimators.pareto.wls import squared_errors
+from tailfield.estimators.result import Fit
+from tailfield.estimators.spec import FitSpec
+from tailfield.feedback import say
+from tailfield.models.model import Model
+from tailfield.models.plane import Plane
+
+MOST_SCORED_PAIRS = 50_000
+_MOST_CENSORED_SITES = 100
+
+
+def score(fit: Fit, observations: Observations, seed: int = 0) -> dict[str, float]:
+    """The error of χ, and the pairwise likelihood or, for r-Pareto, the scores of its events."""
+    sites, spec, model = observations.sites, _scoring_spec(fit, observations.sites), fit.model
+    model.geometry.check_coordinates(sites)
+    if len(sites) < 2:
+        raise InputError("A score needs at least two sites; give data with more.")
+    values = _standardised(fit, observations)
+    ends = sample_pairs(sites, MOST_SCORED_PAIRS, "simple", seed)
+    modelled = model.pair_chi(sites, *ends, chi_level(spec))
+    errors = modelled - empirical_chi(values, sites, spec, *ends)
+    scores = {"cep_rmse": np.sqrt(np.nanmean(errors**2)), "cep_bias": np.nanmean(errors)}
+    loss = pair_loss(model, spec, values, sites, *ends)
+    if spec.process != "r-pareto":
+        scores["pairwise_nll"] = loss
+    else:
+        events = Events.of(values, sites, spec)
+        scores |= {"cep_loss": loss, "events": len(events.z)}
+        scores |= _gradient_score(model, events) | _censored(model, events, seed)
+    return {name: float(value) for name, value in scores.items()}
+
+
+def pair_loss(
+    model: Model,
+    spec: FitSpec,
+    values: np.ndarray,
+    sites: Sites,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> float:
+    """The mean loss of these pairs: the WLS loss for r-Pareto, else the pairwise likelihood's."""
+    if spec.process != "r-pareto":
+        return holdout_loss(model, values, sites, first, second, spec.threshold)
+    both = model.pair_chi(sites, first, second), empirical_chi(values, sites, spec, first, second)
+    return float(squared_errors(*map(torch.from_numpy, both)).nanmean())
+
+
+def _scoring_spec(fit: Fit, sites: Sites) -> FitSpec:
+    """One estimator of χ for all fits, so that their scores compare."""
+    site = fit.spec.risk_site
+    if site is not None and site not in sites.names:
+        raise InputError(f"The fit's events are those at site {site}; give data that hold it.")
+    return fit.spec.replace(cep=None)
+
+
+def _standardised(fit: Fit, data: Observations) -> np.ndarray:
+    """By the fit's own margins at its own sites. Other sites get margins of the same kind."""
+    margins, known = fit.model.margins, fit.data.sites
+    if margins is not None:
+        if fit.data.units and data.units and fit.data.units != data.units:
+            raise InputError(
+                f"The fit is in {fit.data.units} and these data in {data.units}; convert them first."
+            )
+        index = (
+            known.index(data.sites.names) if np.isin(data.sites.names, known.names).all() else None
+        )
+        if index is not None and np.allclose(known.coords[index], data.sites.coords):
+            margins = margins.take(index)
+        else:
+            say("These sites are new to the fit, so their margins are fitted here.")
+            margins = margins_for(data, fit.spec)[0]
+    return standardise(data, margins, fit.model.process.scale)
+
+
+@torch.no_grad()
+def _gradient_score(model: Model, events: Events) -> dict[str, float]:
+    plane = model.geometry
+    assert isinstance(plane, Plane)
+    points = plane.points(events.sites)
+    if len(points) <= MOST_DENSE_SITES:
+        return {"gradient_score": float(GradientScore(plane, events).plain(points)) / len(events.z)}
+    loss = VecchiaGradientScore(plane, events, 10)
+    return {"vecchia_gradient_score": float(loss(points)) / len(events.z)}
+
+
+def _censored(model: Model, events: Events, seed: int) -> dict[str, float]:
+    """On up to 100 well-spread sites, censored at the events' own level for the max risk.
+
+    Other risks have no such level, so the median of the events' largest values stands in.
+    """
+    some = np.sort(spread_subset(events.sites.cartesian(), _MOST_CENSORED_SITES))
+    z = events.z[:, some]
+    if str(events.rule.risk) != "max":
+        z = z / np.nanmedian(np.fmax.reduce(z, axis=1))
+    value, error = censored_nll(model.geometry.matrix(events.sites.take(some)), z, seed)
+    counts = {"censored_sites": len(some), "censored_events": (z > 1).any(axis=1).sum()}
+    return {"censored_nll": value, "censored_nll_error": error, **counts}

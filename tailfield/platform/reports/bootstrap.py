@@ -1,0 +1,91 @@
+"""The report of a bootstrap."""
+
+import numpy as np
+
+from tailfield.diagnostics.agreement import chi_name
+from tailfield.diagnostics.bootstrap import Bootstrap
+from tailfield.diagnostics.resampling import SITE_SHARE, Resampler
+from tailfield.platform.reports.fit import model_name, parameters_in_words
+from tailfield.platform.reports.maps import map_points, site_map
+from tailfield.platform.reports.page import Report, panels
+
+_MOST_PANELS = 4
+
+
+def resampling_in_words(resampler: Resampler) -> str:
+    blocks, rows = len(resampler.groups), len(resampler.fit.data)
+    if blocks < rows:
+        return f"Times are resampled in {blocks} blocks of about {rows / blocks:.0f} rows."
+    return "Times are resampled one by one, as if independent; --block keeps runs together."
+
+
+def chi_in_words(resampler: Resampler, result: Bootstrap) -> str:
+    near, every = (
+        "{estimate:.2f} ({low:.2f} to {high:.2f})".format(**result.intervals.loc[name])
+        for name in ("chi_near", "chi_mean")
+    )
+    return (
+        f"The chance that a site is extreme when another is ({chi_name(resampler.fit.spec)}) "
+        f"averages {near} over the nearest tenth of pairs, and {every} over all."
+    )
+
+
+def bootstrap_report(resampler: Resampler, result: Bootstrap) -> Report:
+    fit = resampler.fit
+    findings = [parameters_in_words(fit, result.bounds()), chi_in_words(resampler, result)]
+    if "site_share" in result.intervals:
+        shares = result.intervals["site_share"]
+        findings.append(
+            f"The choice of sites makes {shares.min():.0%} to {shares.max():.0%} of the variance, "
+            "and the choice of times the rest."
+        )
+    title = f"Bootstrap of {fit.data.name}: {model_name(fit.spec)}"
+    report = Report(title, findings, fit.warnings + result.warnings)
+    add_intervals(report, resampler, result)
+    return report
+
+
+def add_intervals(report: Report, resampler: Resampler, result: Bootstrap) -> None:
+    table, counts = result.replicates, result.metrics()
+    report.section("Intervals")
+    nested = f"Each site draw keeps {SITE_SHARE:.0%} of the sites. " if "site_draw" in table else ""
+    report.text(
+        f"{len(table)} replicates, of which {counts['failed']} failed and "
+        f"{counts['not_converged']} did not converge. {resampling_in_words(resampler)} {nested}"
+        "The intervals hold if the model's form is right: they cover sampling error, not a wrong "
+        "choice of process."
+    )
+    report.table(
+        result.intervals.reset_index(),
+        "95% intervals. chi_mean is χ averaged over pairs, and chi_near over the nearest tenth.",
+    )
+    _add_histograms(report, result)
+    _add_widths(report, resampler, result)
+    if counts["failed"]:
+        report.table(table.loc[table["error"] != "", ["replicate", "error"]], "Failed replicates.")
+
+
+def _add_histograms(report: Report, result: Bootstrap) -> None:
+    names = list(result.intervals.index)
+    names = names[:2] + names[-2:] if len(names) > _MOST_PANELS else names
+    figure, axes = panels(len(names), height=2.6)
+    for panel, name in zip(axes, names, strict=True):
+        row, draws = result.intervals.loc[name], result.replicates[name].dropna()
+        panel.hist(draws.round(9), bins=12, color="0.6")
+        panel.axvspan(row["low"], row["high"], color="C0", alpha=0.15)
+        panel.axvline(row["estimate"], color="C3")
+        panel.set(title=name, yticks=[])
+        panel.locator_params(axis="x", nbins=4)
+    report.figure(figure, "The replicates, the estimate (red) and its interval (blue).")
+
+
+def _add_widths(report: Report, resampler: Resampler, result: Bootstrap) -> None:
+    sites, (references, shown) = resampler.fit.data.sites, resampler.mapped
+    widths = (result.chi["high"] - result.chi["low"]).to_numpy()[:_MOST_PANELS]
+    figure, axes = panels(len(widths), height=3.1)
+    for panel, site, width in zip(axes, references, widths, strict=False):
+        colours = {"vmin": 0, "vmax": np.max(widths), "cmap": "magma_r"}
+        artist = site_map(panel, sites.take(shown), width, f"Around {sites.names[site]}", **colours)
+        panel.plot(*map_points(sites)[site], "*", color="C0", markersize=11)
+    figure.colorbar(artist, ax=axes, label="width", shrink=0.8)
+    report.figure(figure, "The width of the 95% interval of χ with the starred site; see chi.nc.")

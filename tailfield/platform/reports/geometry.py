@@ -1,0 +1,115 @@
+"""Plots of a fitted geometry: the warped plane, χ against distance, and χ on the map."""
+
+from typing import Any
+
+import numpy as np
+
+from tailfield.data.pairs import sample_pairs
+from tailfield.data.sites import Sites
+from tailfield.diagnostics.agreement import chi_level, chi_name, empirical_chi
+from tailfield.diagnostics.resampling import reference_sites
+from tailfield.estimators.result import Fit
+from tailfield.models.model import Model
+from tailfield.models.plane import Plane
+from tailfield.platform.reports.maps import map_points, scatter_sites, site_map
+from tailfield.platform.reports.page import Report, panels
+
+_PLOTTED_PAIRS = 5000
+
+
+def add_geometry(report: Report, fit: Fit, values: np.ndarray, stationary: Model | None) -> None:
+    """`values` are the fit's data, standardised. `stationary` is the model before the warp."""
+    report.section("Dependence")
+    if _is_warped(fit.model):
+        figure, axes = panels(2, height=4.4)
+        draw_plane(axes[0], fit.data.sites, None, "The map")
+        draw_plane(axes[1], fit.data.sites, fit.model, "The warped plane")
+        report.figure(
+            figure,
+            "Each site keeps its colour. Extremes strike together more often where sites are drawn "
+            "together, and less often where they are pulled apart.",
+        )
+    _add_chi_by_distance(report, fit, values, stationary)
+    _add_chi_maps(report, fit, values)
+
+
+def draw_plane(axes: Any, sites: Sites, model: Model | None, title: str) -> None:
+    flat = sites.planar()
+    east, north = ((flat - flat.min(axis=0)) / np.maximum(np.ptp(flat, axis=0), 1e-12)).T
+    colours = np.column_stack([0.1 + 0.8 * east, 0.15 + 0.6 * north, 0.85 - 0.7 * east])
+    points = flat if model is None else _warped(model, sites)
+    if sites.grid is not None and sites.grid.complete and len(sites) <= 2500:
+        mesh = points.reshape(*sites.grid.shape, 2)
+        for lines in (mesh, mesh.swapaxes(0, 1)):
+            axes.plot(lines[..., 0], lines[..., 1], color="0.8", linewidth=0.6, zorder=0)
+    scatter_sites(axes, points, colours, title)
+    axes.set(xlabel=sites.distance_unit)
+
+
+def draw_chi_map(axes: Any, sites: Sites, chi: np.ndarray, reference: int, title: str) -> Any:
+    artist = site_map(axes, sites, chi, title, vmin=0, vmax=1, cmap="viridis")
+    axes.plot(*map_points(sites)[reference], "*", color="red", markersize=11)
+    return artist
+
+
+def _is_warped(model: Model) -> bool:
+    return isinstance(model.geometry, Plane) and model.geometry.warp is not None
+
+
+def _warped(model: Model, sites: Sites) -> np.ndarray:
+    fields = model.geometry.site_fields(sites)
+    return np.column_stack([fields["warped_x"], fields["warped_y"]])
+
+
+def _add_chi_by_distance(
+    report: Report, fit: Fit, values: np.ndarray, stationary: Model | None
+) -> None:
+    sites, level = fit.data.sites, chi_level(fit.spec)
+    first, second = sample_pairs(sites, _PLOTTED_PAIRS, "stratified")
+    empirical = empirical_chi(values, sites, fit.spec, first, second)
+    views = [("On the map", sites.distances(first, second), fit.model)]
+    if _is_warped(fit.model):
+        plane = _warped(fit.model, sites)
+        views = [
+            ("Before: on the map", views[0][1], stationary or fit.model),
+            (
+                "After: in the warped plane",
+                np.linalg.norm(plane[first] - plane[second], axis=1),
+                fit.model,
+            ),
+        ]
+    figure, axes = panels(len(views))
+    for panel, (title, distances, model) in zip(axes, views, strict=True):
+        chi = model.pair_chi(sites, first, second, level)
+        error = np.sqrt(np.nanmean((chi - empirical) ** 2))
+        name = "stationary model" if model is stationary else "fitted model"
+        panel.scatter(distances, empirical, s=4, color="0.6", linewidths=0, label="pairs of sites")
+        panel.scatter(
+            distances, chi, s=2, color="C3", linewidths=0, label=f"{name}, error {error:.3f}"
+        )
+        panel.set(title=title, xlabel=f"distance ({sites.distance_unit})", ylim=(-0.02, 1.02))
+        panel.legend(markerscale=3, loc="upper right")
+    axes[0].set(ylabel=chi_name(fit.spec))
+    report.figure(
+        figure,
+        "χ is the chance that one site is extreme given that the other is. The error is the root "
+        "mean square difference from the empirical values, which are noisy themselves.",
+    )
+
+
+def _add_chi_maps(report: Report, fit: Fit, values: np.ndarray) -> None:
+    sites, everywhere = fit.data.sites, np.arange(len(fit.data.sites))
+    references = reference_sites(sites)
+    figure, axes = panels(len(references), rows=2, height=3.1)
+    for column, site in enumerate(references):
+        ends = np.full_like(everywhere, site), everywhere
+        fields = {
+            "Model": fit.model.pair_chi(sites, *ends, chi_level(fit.spec)),
+            "Data": empirical_chi(values, sites, fit.spec, *ends),
+        }
+        for panel, (name, chi) in zip(axes[column :: len(references)], fields.items(), strict=True):
+            artist = draw_chi_map(panel, sites, chi, site, f"{name}, around {sites.names[site]}")
+    figure.colorbar(artist, ax=axes, label=chi_name(fit.spec), shrink=0.7)
+    report.figure(
+        figure, "χ between the starred site and every other: fitted above, empirical below."
+    )

@@ -1,0 +1,128 @@
+"""`bootstrap`: replicates on Ray, stored as they arrive."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tailfield.cluster.resumable import resumable_map, task_map
+from tailfield.cluster.runtime import Compute
+from tailfield.data.outputs import Output
+from tailfield.diagnostics.bootstrap import Bootstrap
+from tailfield.diagnostics.resampling import (
+    SITE_SHARE,
+    Resampler,
+    replicate_model,
+    replicate_record,
+)
+from tailfield.errors import InputError, RunError
+from tailfield.estimators.fitting import check
+from tailfield.estimators.result import Fit
+from tailfield.feedback import say, warn
+from tailfield.models.model import Model
+from tailfield.platform.outcome import Outcome
+from tailfield.platform.reports.bootstrap import bootstrap_report, resampling_in_words
+from tailfield.platform.reports.fit import model_name, parameter_lines
+from tailfield.platform.reports.page import REPORT_FILE
+from tailfield.platform.tracking import Run, Tracker
+from tailfield.platform.workflows.fit import fit_identity, fit_outcome, run_params
+
+
+def resample(
+    resampler: Resampler,
+    count: int,
+    site_draws: int | None,
+    compute: Compute,
+    output: Output | None = None,
+) -> Bootstrap:
+    """`count` replicates in each site draw, as one flat set of tasks kept within `output`."""
+    _check(resampler.fit, count, site_draws)
+    draws = [None] if site_draws is None else range(site_draws)
+    tasks = {f"{draw}-{number}": (draw, number) for draw in draws for number in range(count)}
+    say(f"Bootstrap: {len(tasks)} replicates. {resampling_in_words(resampler)}")
+    results = resumable_map(
+        replicate_record,
+        resampler,
+        tasks,
+        compute,
+        store=output and output.path / ".tailfield-tasks",
+        identity=output and output.identity,
+        label="Bootstrap",
+    )
+    found = {result.key: result.error or result.value for result in results}
+    return Bootstrap.of(resampler, {task: found[key] for key, task in tasks.items()})
+
+
+def replicate_models(fit: Fit, count: int, seed: int, compute: Compute) -> list[Model]:
+    """Refitted models, margins included. Those that failed are counted in a warning."""
+    results = task_map(compute)(replicate_model, Resampler(fit, seed), range(count))
+    models = [result for result in results if isinstance(result, Model)]
+    if failures := [result for result in results if isinstance(result, str)]:
+        if len(models) < 2:
+            raise RunError(f"{len(failures)} of {count} replicates failed ({failures[0]}).")
+        warn(f"{len(failures)} of {count} replicates failed and are left out ({failures[0]}).")
+    return models
+
+
+def run_bootstrap(
+    resampler: Resampler,
+    count: int,
+    site_draws: int | None,
+    path: Path,
+    force: bool,
+    compute: Compute,
+    tracker: Tracker,
+) -> Outcome:
+    fit, design = resampler.fit, bootstrap_params(resampler) | {"site_draws": site_draws}
+    _check(fit, count, site_draws)
+    identity = fit_identity(fit.data, fit.spec) | design | {"parameters": fit.parameters}
+    output = Output(path, "bootstrap", identity, force)
+    params = run_params(fit.data, fit.spec) | design | {"B": count}
+    run = tracker.start("bootstrap", model_name(fit.spec), params)
+    result = resample(resampler, count, site_draws, compute, output)
+    with output.staged() as folder:
+        store_bootstrap(result, folder)
+        bootstrap_report(resampler, result).write(folder)
+    record_bootstrap(run, result)
+    run.artifacts(path)
+    for warning in result.warnings:
+        warn(warning)
+    lines = parameter_lines(result.intervals["estimate"].to_dict(), result.bounds())
+    if site_draws is not None:
+        shares = result.intervals["site_share"].items()
+        lines += [f"The choice of sites makes {s:.0%} of the variance of {n}." for n, s in shares]
+    return replace(
+        fit_outcome(fit, run, path),
+        lines=[*lines, f"Report: {path / REPORT_FILE}"],
+        metrics=result.metrics(),
+        intervals=result.bounds(),
+        warnings=result.warnings,
+    )
+
+
+def bootstrap_params(resampler: Resampler) -> dict[str, Any]:
+    return {
+        "bootstrap_seed": resampler.seed,
+        "bootstrap_block": resampler.block,
+        "hold_warp": resampler.hold_warp,
+        "references": resampler.references,
+    }
+
+
+def store_bootstrap(result: Bootstrap, folder: Path) -> None:
+    result.replicates.to_parquet(folder / "replicates.parquet", index=False)
+    result.intervals.reset_index().to_parquet(folder / "intervals.parquet", index=False)
+    result.chi.to_netcdf(folder / "chi.nc", engine="netcdf4")
+
+
+def record_bootstrap(run: Run, result: Bootstrap) -> None:
+    run.metrics(result.intervals["estimate"].to_dict() | result.metrics())
+    for name, (low, high) in result.bounds().items():
+        run.metrics({f"{name}_low": low, f"{name}_high": high})
+
+
+def _check(fit: Fit, count: int, site_draws: int | None) -> None:
+    if count < 2 or (site_draws is not None and site_draws < 2):
+        raise InputError("A spread needs at least two draws; give -B and --site-draws 2 or more.")
+    if site_draws is not None and (1 - SITE_SHARE) * len(fit.data.sites) < 2:
+        raise InputError("--site-draws needs at least 10 sites; leave it out.")
+    check(fit.data, fit.spec, resampled=True)

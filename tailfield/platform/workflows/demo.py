@@ -1,0 +1,62 @@
+"""`demo`: analyze made-up rainfall whose dependence is known."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from tailfield.cluster.runtime import Compute
+from tailfield.data.datasets import to_dataset
+from tailfield.data.observations import Observations
+from tailfield.data.sites import Sites
+from tailfield.diagnostics.recovery import chi_rmse
+from tailfield.estimators.spec import FitSpec
+from tailfield.feedback import say
+from tailfield.models.model import Model, make_model
+from tailfield.platform.outcome import Outcome
+from tailfield.platform.reports.analysis import Analysis
+from tailfield.platform.reports.page import Report
+from tailfield.platform.reports.truth import add_truth
+from tailfield.platform.tracking import Tracker
+from tailfield.platform.workflows.analyze import run_analyze
+from tailfield.simulators.sampling import simulate
+
+_SIDE, _WIDTH, _RANGE, _SMOOTHNESS, _SHAPE = 10, 100.0, 30.0, 1.2, 0.1
+
+
+def demo_case(seed: int) -> tuple[Observations, Model]:
+    """Sixty summers of daily rain on a grid: r-Pareto events, with GPD margins wetter in the west."""
+    sites = Sites.on_grid(_SIDE, _SIDE, (0, _WIDTH))
+    truth = make_model("r-pareto", sites, _RANGE, _SMOOTHNESS, risk="max", warp="arch3")
+    days = pd.date_range("1961-01-01", "2020-12-31")
+    days = days[days.month.isin([6, 7, 8])]
+    z = simulate(truth, sites, len(days), seed).values
+    scale = 6 - 2 * sites.coords[:, 0] / _WIDTH
+    rain = np.maximum(scale * (1.5 + (z**_SHAPE - 1) / _SHAPE), 0)
+    return Observations(rain, sites, days.to_numpy(), "rain", "mm"), truth
+
+
+def run_demo(seed: int, path: Path, force: bool, compute: Compute, tracker: Tracker) -> Outcome:
+    data, truth = demo_case(seed)
+    say(f"Simulated {len(data):,} summer days of rain at {len(data.sites)} sites, on a known warp.")
+    addition = partial(_beside_truth, truth)
+    return run_analyze(data, FitSpec(seed=seed), None, path, force, compute, tracker, addition)
+
+
+def _beside_truth(
+    truth: Model, analysis: Analysis, report: Report, folder: Path
+) -> dict[str, float]:
+    fit, sites = analysis.fit, analysis.fit.data.sites
+    errors = {
+        "chi_rmse": chi_rmse(fit.model, truth, sites),
+        "stationary_chi_rmse": chi_rmse(analysis.stationary.model, truth, sites),
+    }
+    report.findings.append(
+        f"The truth has range {_RANGE:g} and smoothness {_SMOOTHNESS:g}. The fit's χ is "
+        f"{errors['chi_rmse']:.3f} from it (root mean square), and the stationary model's "
+        f"{errors['stationary_chi_rmse']:.3f}."
+    )
+    add_truth(report, fit, truth)
+    to_dataset(fit.data).to_netcdf(folder / "rain.nc", engine="netcdf4")
+    return errors | {f"true_{name}": value for name, value in truth.parameters.items()}
