@@ -1,0 +1,29 @@
+"""Gaussian fields with a geometry's semivariogram, on which every process is built."""
+
+from tailfield.data.sites import Sites
+from tailfield.models.geometry import Geometry
+from tailfield.models.plane import Plane
+from tailfield.models.variograms import Power
+from tailfield.simulators.gaussian.base import Gamma, GaussianField
+from tailfield.simulators.gaussian.circulant import CirculantField
+from tailfield.simulators.gaussian.dense import DenseField
+from tailfield.simulators.gaussian.lattice import Lattice
+from tailfield.simulators.gaussian.mirrored import MirroredField
+from tailfield.simulators.gaussian.vecchia import VecchiaField
+
+MOST_DENSE_SITES = 12_000  # γ and its factor then take 2.3 GB.
+
+
+def gaussian_field(geometry: Geometry, sites: Sites, unit_variance: bool) -> GaussianField:
+    """The cheapest exact method that suits the sites, or else a Vecchia factor."""
+    gamma = Gamma(geometry, sites)
+    lattice = Lattice.of(gamma)
+    if len(sites) <= MOST_DENSE_SITES:
+        if lattice is not None and MirroredField.suits(lattice):
+            return MirroredField(gamma, lattice, unit_variance)
+        return DenseField(gamma, unit_variance)
+    if lattice is not None and isinstance(geometry, Plane) and type(geometry.variogram) is Power:
+        shape = geometry.summary()
+        if CirculantField.suits(lattice, shape["smoothness"]):
+            return CirculantField(gamma, lattice, shape["range"], shape["smoothness"])
+    return VecchiaField(gamma, unit_variance)

@@ -1,0 +1,102 @@
+"""What samplers ask of a Gaussian field: draws, and γ between sites by their index."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from numba import njit
+
+from tailfield.data.sites import Sites
+from tailfield.errors import InputError
+from tailfield.models.geometry import Geometry
+from tailfield.models.plane import Plane
+
+_BLOCK = 2**18  # Values of γ computed at once.
+_MOST_GAMMA = 1e100
+
+
+class Gamma:
+    """γ, computed when it is asked for. Sites are near each other if their `places` are."""
+
+    def __init__(self, geometry: Geometry, sites: Sites) -> None:
+        self.geometry, self.sites, self.points = geometry, sites, geometry.points(sites)
+        planar = isinstance(geometry, Plane)
+        self.places = self.points.cpu().numpy() if planar else sites.cartesian()
+        self.table: np.ndarray | None = None
+        self.start = np.empty(0, np.int64)
+        if not self.rows(np.array([0])).max() < _MOST_GAMMA:
+            raise InputError("The range is too short to compute with; give it in the sites' units.")
+
+    def __len__(self) -> int:
+        return len(self.sites)
+
+    def store(self, table: np.ndarray, start: np.ndarray) -> None:
+        """From now on, read γ(s, t) at table[start[s] + t]."""
+        self.table, self.start = table.reshape(-1), start
+
+    @torch.no_grad()
+    def pairs(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        if self.table is not None:
+            return self.table[self.start[first] + second]
+        return self.geometry.gamma(self.points[first], self.points[second]).cpu().numpy()
+
+    @torch.no_grad()
+    def rows(self, index: np.ndarray) -> np.ndarray:
+        """γ from each of these sites to every site."""
+        if self.table is not None:
+            return np.lib.stride_tricks.sliding_window_view(self.table, len(self))[
+                self.start[index]
+            ]
+        rows, step = np.empty((len(index), len(self))), max(1, _BLOCK // len(self))
+        for k in range(0, len(index), step):
+            block = self.geometry.gamma(self.points[index[k : k + step], None], self.points[None])
+            rows[k : k + step] = block.cpu().numpy()
+        return rows
+
+    def within(self, groups: np.ndarray) -> np.ndarray:
+        """For each row of site indices, the lower triangle of γ among those sites."""
+        if self.table is not None:
+            return _read_within(self.table, self.start, groups)
+        size = groups.shape[1]
+        first, second = np.tril_indices(size, -1)
+        found, step = np.zeros((len(groups), size, size)), max(1, _BLOCK // size**2)
+        for k in range(0, len(groups), step):
+            block = groups[k : k + step]
+            found[k : k + step, first, second] = self.pairs(block[:, first], block[:, second])
+        return found
+
+
+class GaussianField(ABC):
+    """Its increments have the semivariogram `gamma`. Its variance is 1 if `unit_variance` holds,
+    and otherwise means nothing. `method` names the algorithm for the user."""
+
+    gamma: Gamma
+    method: str
+    unit_variance = False
+    exact = True
+
+    @abstractmethod
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Independent fields, a row each."""
+
+
+@njit(cache=True)
+def _read_within(table: np.ndarray, start: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    count, size = groups.shape
+    found = np.zeros((count, size, size))
+    for g in range(count):
+        for a in range(size):
+            row = start[groups[g, a]]
+            for b in range(a):
+                found[g, a, b] = table[row + groups[g, b]]
+    return found
+
+
+@njit(cache=True)
+def normals(rng: np.random.Generator, rows: int, columns: int) -> np.ndarray:
+    """Standard normal values; compiled, the generator takes half of NumPy's time."""
+    found = np.empty((rows, columns))
+    for i in range(rows):
+        for j in range(columns):
+            found[i, j] = rng.standard_normal()
+    return found

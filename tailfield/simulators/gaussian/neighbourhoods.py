@@ -1,0 +1,70 @@
+"""Small groups of nearby sites, and the law of a Gaussian field on each."""
+
+import functools
+import math
+
+import numpy as np
+from numba import njit
+from scipy.spatial import KDTree
+
+from tailfield.data.neighbours import earlier_neighbours, maxmin_order
+
+_DETERMINED = 1e-7  # A site with a smaller share of its variance left is not conditioned on.
+
+
+def earlier_groups(places: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
+    """The max-min order, and a row a site: itself, then its m nearest earlier sites, padded with
+    itself. The last answer is kept, so a new parameter on the same sites does not search again."""
+    return _earlier_groups(np.ascontiguousarray(places, float).tobytes(), len(places), m)
+
+
+@functools.lru_cache(maxsize=2)
+def _earlier_groups(places: bytes, count: int, m: int) -> tuple[np.ndarray, np.ndarray]:
+    points = np.frombuffer(places).reshape(count, -1).copy()
+    order = np.asarray(maxmin_order(points), np.int64)
+    earlier = earlier_neighbours(points[order], m)
+    groups = np.column_stack([order, np.where(earlier < 0, order[:, None], order[earlier])])
+    return order, groups[np.argsort(order)]
+
+
+def nearest_groups(places: np.ndarray, m: int) -> np.ndarray:
+    """A row a site: itself, then its m nearest sites."""
+    nearest = KDTree(places).query(places, range(1, min(m + 1, len(places)) + 1))[1]
+    nearest[:, 0] = np.arange(len(places))
+    return nearest
+
+
+@njit(cache=True, fastmath=True)
+def group_factors(within: np.ndarray, unit_variance: bool) -> np.ndarray:
+    """Cholesky factors of the field on each group, given its value at the group's first site.
+
+    The covariance is γ_a0 + γ_b0 − γ_ab, less γ_a0 γ_b0 at unit variance. A site that the sites
+    before it determine gets a column of zeros.
+    """
+    count, m = len(within), within.shape[1] - 1
+    factors, inverse = np.zeros((count, m, m)), np.empty(m)
+    for g in range(count):
+        gamma, factor = within[g], factors[g]
+        for a in range(m):
+            for b in range(a + 1):
+                first, second = gamma[a + 1, 0], gamma[b + 1, 0]
+                rest = first + second - gamma[a + 1, b + 1] - unit_variance * first * second
+                for c in range(b):
+                    rest -= factor[a, c] * factor[b, c]
+                if b < a:
+                    factor[a, b] = rest * inverse[b]
+                elif rest > _DETERMINED * first and first > 0:
+                    factor[a, a] = math.sqrt(rest)
+                    inverse[a] = 1 / factor[a, a]
+                else:
+                    inverse[a] = 0.0
+    return factors
+
+
+@njit(cache=True, inline="always")
+def solve_transposed(factor: np.ndarray, values: np.ndarray) -> None:
+    """Overwrite `values` with L'⁻¹ values, where a determined site gets no weight."""
+    for a in range(len(values) - 1, -1, -1):
+        for b in range(a + 1, len(values)):
+            values[a] -= factor[b, a] * values[b]
+        values[a] = values[a] / factor[a, a] if factor[a, a] > 0 else 0.0

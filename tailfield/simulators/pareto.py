@@ -1,0 +1,81 @@
+"""Exact r-Pareto events U·Y/r(Y), for standard Pareto U (de Fondeville and Davison 2018)."""
+
+import math
+
+import numpy as np
+
+from tailfield.errors import InputError
+from tailfield.models.risks import Risk
+from tailfield.simulators.base import Sampler
+from tailfield.simulators.gaussian.base import GaussianField
+from tailfield.simulators.peaks import ScreenedPeaks, SearchedPeaks
+
+_LEAST_ACCEPTANCE = 1e-4
+_SMALLEST_LOG = -700.0  # Keeps values positive at ranges so short that exp would underflow.
+
+
+class ParetoSampler(Sampler):
+    """Y is tilted at the risk's site, at a uniform site for the sum, or peaks there for the max.
+
+    Any other power β thins the nearer of the last two: Y is kept with chance r(Y) / (c·r₀(Y)),
+    where r₀ is the sum or the max, and c is the largest that r/r₀ can be.
+    """
+
+    def __init__(self, field: GaussianField, risk: Risk) -> None:
+        self.field, self.power, self.exact, self.method = (
+            field,
+            risk.power,
+            field.exact,
+            field.method,
+        )
+        self.site = None if risk.site is None else field.gamma.sites.index([risk.site])[0]
+        self.peaks: ScreenedPeaks | SearchedPeaks | None = None
+        if risk.power > 2:
+            self.peaks = SearchedPeaks(field) if field.gamma.table is None else ScreenedPeaks(field)
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        if self.site is not None:
+            logs = self._tilted(np.full(n, self.site), rng)
+        else:
+            logs = self._proposals(n, rng) if self.power in (1, math.inf) else self._thinned(n, rng)
+        logs += rng.standard_exponential((n, 1))
+        return np.exp(np.maximum(logs, _SMALLEST_LOG, out=logs), out=logs)
+
+    def _tilted(self, sites: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """log Y = W − W_j − γ_j, with one j a row."""
+        logs = self.field.draw(len(sites), rng)
+        logs -= logs[np.arange(len(sites)), sites, None]
+        logs -= self.field.gamma.rows(sites)
+        return logs
+
+    def _proposals(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """log Y/r₀(Y)."""
+        if self.peaks is not None:
+            return self.peaks.draw(n, rng)
+        logs = self._tilted(rng.integers(len(self.field.gamma), size=n), rng)
+        logs -= _log_norm(logs, 1.0)[:, None]
+        return logs
+
+    def _thinned(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        size = len(self.field.gamma)
+        bound = math.log(size) * max(1 / self.power - (self.peaks is None), 0)
+        found, done, tried = [], 0, 0
+        while done < n:
+            batch = (n - done) * (tried + 1) // (done + 1) + 1
+            logs = self._proposals(min(batch, max(8, 2**20 // size)), rng)
+            risk = _log_norm(logs, self.power)
+            kept = rng.standard_exponential(len(logs)) >= bound - risk
+            found.append(logs[kept] - risk[kept, None])
+            done, tried = done + int(kept.sum()), tried + len(logs)
+            if done + 10 < _LEAST_ACCEPTANCE * tried:
+                raise InputError(
+                    f"The risk sum:{self.power:g} accepts almost no event at so short a range; "
+                    "use a power nearer 1."
+                )
+        return np.concatenate(found)[:n]
+
+
+def _log_norm(logs: np.ndarray, power: float) -> np.ndarray:
+    """log (Σ Y^power)^(1/power) of each row of log Y."""
+    top = logs.max(1)
+    return top + np.log(np.exp(power * (logs - top[:, None])).sum(1)) / power

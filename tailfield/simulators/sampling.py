@@ -1,0 +1,176 @@
+"""From a model and sites to fields: the sampler that suits it, and its seeded chunks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tailfield.data.limits import require_memory
+from tailfield.data.observations import Observations
+from tailfield.data.sites import Sites
+from tailfield.errors import InputError
+from tailfield.models.margins.base import Margins
+from tailfield.models.model import Model
+from tailfield.models.plane import Plane
+from tailfield.models.processes import ExtremalT, RPareto, Schlather
+from tailfield.models.processes.simulated import GaussianCopula, GaussianMixture, MaxMixture
+from tailfield.models.risks import EventRule, Risk
+from tailfield.models.scales import to_survival
+from tailfield.simulators.base import Sampler
+from tailfield.simulators.gaussian import gaussian_field
+from tailfield.simulators.max_stable import MaxStableSampler
+from tailfield.simulators.mixtures import (
+    GaussianCopulaSampler,
+    GaussianMixtureSampler,
+    Inverted,
+    MaxMixtureSampler,
+)
+from tailfield.simulators.pareto import ParetoSampler
+from tailfield.simulators.threads import one_thread
+
+_CHUNK_VALUES, _FEWEST_CHUNK_ROWS = 2**18, 8
+_LEAST_DF = 0.05  # Below this, ζ^(1/df) overflows.
+
+
+def make_sampler(model: Model, sites: Sites) -> Sampler:
+    """Factor the model's Gaussian field at these sites, once for any number of draws."""
+    process, geometry = model.process, model.geometry
+    _refuse_coincident(sites)
+    if isinstance(process, GaussianCopula):
+        assert isinstance(geometry, Plane)
+        return GaussianCopulaSampler(geometry, sites)
+    if isinstance(process, GaussianMixture):
+        return GaussianMixtureSampler(geometry, process.body(sites), sites, process.level)
+    df = process.summary()["df"] if isinstance(process, ExtremalT) else None
+    if df is not None and df < _LEAST_DF:
+        raise InputError(f"{df:g} degrees of freedom are too few; use at least {_LEAST_DF}.")
+    field = gaussian_field(geometry, sites, process.correlated)
+    if isinstance(process, RPareto):
+        return ParetoSampler(field, event_rule(model).risk)
+    sampler: Sampler = MaxStableSampler(field, df or float(isinstance(process, Schlather)))
+    if isinstance(process, MaxMixture):
+        sampler = MaxMixtureSampler(sampler, process.body(sites), sites, process.share)
+    return Inverted(sampler) if process.scale == "exponential" else sampler
+
+
+def event_rule(model: Model) -> EventRule:
+    return model.events or EventRule(Risk())
+
+
+def _refuse_coincident(sites: Sites) -> None:
+    order = np.lexsort(sites.coords.T)
+    if len(same := np.flatnonzero(~np.diff(sites.coords[order], axis=0).any(1))):
+        first, second = sites.names[order[same[0] : same[0] + 2]]
+        raise InputError(f"The sites {first} and {second} lie at one place; remove one of them.")
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`n` fields in chunks, whose sizes and seeds do not depend on who draws them.
+
+    With `data_units`, values pass through the model's margins. Seasonal margins give the rows
+    the months of their record in turn.
+    """
+
+    model: Model
+    sites: Sites
+    n: int
+    seed: int = 0
+    data_units: bool = False
+
+    def __post_init__(self) -> None:
+        if self.n < 1 or self.seed < 0:
+            raise InputError("A simulation needs at least one field and a seed of 0 or more.")
+        self.model.geometry.check_coordinates(self.sites)
+        if self.data_units:
+            _ = self.margins
+
+    @cached_property
+    def margins(self) -> Margins:
+        margins = self.model.margins
+        if margins is None:
+            raise InputError("The model has no fitted margins; simulate on its own scale.")
+        position = {name: k for k, name in enumerate(margins.names.tolist())}
+        if unknown := [name for name in self.sites.names.tolist() if name not in position]:
+            raise InputError(
+                f"The fit has no margin at the site {unknown[0]}; use the fit's own sites, or "
+                "simulate on the model's own scale."
+            )
+        return margins.take(np.array([position[name] for name in self.sites.names.tolist()]))
+
+    @property
+    def chunk_rows(self) -> int:
+        return max(_FEWEST_CHUNK_ROWS, _CHUNK_VALUES // len(self.sites))
+
+    @property
+    def n_chunks(self) -> int:
+        return -(-self.n // self.chunk_rows)
+
+    def rows(self, chunk: int) -> slice:
+        return slice(chunk * self.chunk_rows, min((chunk + 1) * self.chunk_rows, self.n))
+
+    def sampler(self) -> Sampler:
+        with one_thread():
+            return make_sampler(self.model, self.sites)
+
+    def chunk(self, sampler: Sampler, chunk: int) -> np.ndarray:
+        rows = np.arange(*self.rows(chunk).indices(self.n))
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(chunk,)))
+        with one_thread():
+            values = sampler.draw(len(rows), rng)
+        if not self.data_units:
+            return values
+        survival = to_survival(event_rule(self.model).level * values, self.model.process.scale)
+        return self.margins.level(np.clip(survival, 1e-15, 1 - 1e-15), self.months(rows))
+
+    def months(self, rows: np.ndarray) -> np.ndarray | None:
+        if not (self.data_units and "month_share" in self.margins.parameters):
+            return None
+        seen = np.flatnonzero(self.margins.parameters["month_share"]) + 1
+        return seen[rows % len(seen)]
+
+    def attributes(self, sampler: Sampler) -> dict[str, str | float]:
+        """What a reader needs to know the values' scale and the truth behind them."""
+        process = self.model.process
+        found: dict[str, str | float] = {
+            "process": process.name,
+            "scale": "data" if self.data_units else process.scale,
+            **self.model.parameters,
+        }
+        if isinstance(process, RPareto):
+            found["risk"] = str(event_rule(self.model).risk)
+        if process.correlated and isinstance(self.model.geometry, Plane):
+            found["correlation"] = self.model.geometry.variogram.name
+        exact = "true" if sampler.exact else "false"
+        return found | {"exact": exact, "method": sampler.method, "seed": str(self.seed)}
+
+    def site_fields(self) -> dict[str, np.ndarray]:
+        """The true warp or regions, if the geometry has any."""
+        geometry = self.model.geometry
+        plain = isinstance(geometry, Plane) and geometry.warp is None
+        fields = {} if plain else geometry.site_fields(self.sites)
+        return {n if n.startswith("warped") else f"true_{n}": v for n, v in fields.items()}
+
+
+def simulate(
+    model: Model,
+    sites: Sites,
+    n: int,
+    seed: int = 0,
+    data_units: bool = False,
+) -> Observations:
+    """`n` independent fields or events in memory; `tailfield simulate` writes the same values."""
+    job = Simulation(model, sites, n, seed, data_units)
+    require_memory(8 * n * len(sites), "The simulation", "write it with `tailfield simulate`")
+    sampler, values = job.sampler(), np.empty((n, len(sites)))
+    for chunk in range(job.n_chunks):
+        values[job.rows(chunk)] = job.chunk(sampler, chunk)
+    months = job.months(np.arange(n))
+    return Observations(
+        values,
+        sites,
+        np.arange(n),
+        labels={} if months is None else {"month": months},
+        site_labels=job.site_fields(),
+        attrs=job.attributes(sampler),
+    )

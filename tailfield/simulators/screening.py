@@ -1,0 +1,108 @@
+"""Drawing a spectral function only if it stays below a ceiling, so that failure is cheap.
+
+Tilted at site j, a candidate is offset + scale·V(s) + slope·γ(s, s_j), where V is the Gaussian
+field given that it is zero at s_j. It is drawn at a few neighbours first, one at a time. A survivor
+is completed from an unconditional field by kriging on those values, which keeps its law exact.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from tailfield.simulators.gaussian.base import GaussianField
+from tailfield.simulators.gaussian.neighbourhoods import group_factors, solve_transposed
+
+Line = tuple[float, float, float]  # A candidate's offset, scale and slope.
+
+
+class Screen(NamedTuple):
+    """For each site: its group, γ to the others in it, and the factor of V on them."""
+
+    groups: np.ndarray
+    gamma: np.ndarray
+    factors: np.ndarray
+    unit_variance: bool
+
+
+def make_screen(field: GaussianField, groups: np.ndarray) -> Screen:
+    within = field.gamma.within(groups)
+    factors = group_factors(within, field.unit_variance)
+    return Screen(groups, within[:, 1:, 0].copy(), factors, field.unit_variance)
+
+
+def pool_size(n_sites: int, wanted: int) -> int:
+    """How many Gaussian fields to draw in one matrix product, when `wanted` may be needed."""
+    return int(np.clip(wanted, 32, max(128, 2**16 // n_sites)))
+
+
+@njit(cache=True, inline="always")
+def survives(
+    rng: np.random.Generator,
+    screen: Screen,
+    j: int,
+    line: Line,
+    ceiling: np.ndarray,
+    noise: np.ndarray,
+) -> bool:
+    """Draw the candidate at j's neighbours, noting its innovations in `noise`, until it fails."""
+    groups, gamma, factors, _ = screen
+    offset, scale, slope = line
+    for a in range(len(noise)):
+        noise[a] = 0.0
+        if factors[j, a, a] > 0:
+            noise[a], value = rng.standard_normal(), 0.0
+            for b in range(a + 1):
+                value += factors[j, a, b] * noise[b]
+            if offset + scale * value + slope * gamma[j, a] > ceiling[groups[j, a + 1]]:
+                return False
+    return True
+
+
+@njit(cache=True, fastmath={"contract"})
+def complete(
+    screen: Screen,
+    j: int,
+    line: Line,
+    noise: np.ndarray,
+    field: np.ndarray,
+    table: np.ndarray,
+    start: np.ndarray,
+    ceiling: np.ndarray,
+) -> bool:
+    """Turn `field` into the survivor, and say whether it stays below the ceiling everywhere.
+
+    The row of γ for the a-th site of j's group begins at table[start[a]].
+    """
+    offset, scale, slope = line
+    weights = _kriging_weights(screen, j, noise, field)
+    pull = np.sum(weights * screen.gamma[j]) - field[j]
+    level = offset + scale * pull
+    slope += scale * (weights.sum() - screen.unit_variance * pull)
+    row = table[start[0] : start[0] + len(field)]
+    for s in range(len(field)):
+        field[s] = level + scale * field[s] + slope * row[s]
+    for a in range(len(weights)):
+        weight, row = scale * weights[a], table[start[a + 1] : start[a + 1] + len(field)]
+        for s in range(len(field)):
+            field[s] -= weight * row[s]
+    field[j], above = offset, 0
+    for s in range(len(field)):
+        above += field[s] > ceiling[s]
+    return above == 0
+
+
+@njit(cache=True)
+def _kriging_weights(screen: Screen, j: int, noise: np.ndarray, field: np.ndarray) -> np.ndarray:
+    """C⁻¹ times what the survivor and the unconditional field differ by at the neighbours."""
+    factor, own = screen.factors[j], np.zeros(len(noise))
+    for a in range(len(noise)):
+        if factor[a, a] > 0:
+            pull = 1 - screen.unit_variance * screen.gamma[j, a]
+            value = field[screen.groups[j, a + 1]] - pull * field[j]
+            for b in range(a):
+                value -= factor[a, b] * own[b]
+            own[a] = value / factor[a, a]
+    weights = noise - own
+    solve_transposed(factor, weights)
+    return weights
