@@ -1,0 +1,142 @@
+"""Maps that survive faults: the one behind studies and bootstraps, and a light one for fits."""
+
+import atexit
+import json
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from tailfield.cluster.compute import Compute, Needs
+from tailfield.cluster.runtime import connect, connected
+from tailfield.cluster.store import TaskStore, open_store
+from tailfield.cluster.tasks import LostTask, run_here, run_on_ray
+from tailfield.errors import InputError, RunError
+from tailfield.estimators.problem import TaskMap
+from tailfield.feedback import progress, say
+
+RAY_START_SECONDS = 12.0  # With the workers' imports.
+
+
+@dataclass(frozen=True)
+class TaskResult:
+    """`value` is None if the task failed, and `error` then says why."""
+
+    key: str
+    value: Any
+    error: str | None
+    seconds: float
+
+
+def resumable_map(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    tasks: Mapping[str, Any],
+    compute: Compute,
+    *,
+    store: Path | None,
+    identity: Any,
+    label: str,
+    force: bool = False,
+    needs: Needs | None = None,
+) -> Iterator[TaskResult]:
+    """Yield `function(shared, task)` for each task: stored results first, the rest as they end.
+
+    `function` returns JSON values, and must not change `shared`. `identity` is whatever decides a
+    key's result; the number of tasks is no part of it, so that a run can be extended. A store with
+    another identity is refused, or emptied by `force`.
+    """
+    with ExitStack() as stack:
+        kept = None if store is None else stack.enter_context(open_store(store, identity, force))
+        missing = dict.fromkeys(tasks)
+        for result in _stored(kept):
+            if result.key in missing:
+                del missing[result.key]
+                yield result
+        if not missing:
+            return
+        if done := len(tasks) - len(missing):
+            say(f"{label}: {done} of {len(tasks)} are stored already; doing the rest.")
+        todo = ((key, tasks[key]) for key in missing)
+        work = partial(_attempt, function, shared)
+        if compute.in_process:
+            outcomes: Any = ((key, run_here(work, task)) for key, task in todo)
+        else:
+            outcomes = run_on_ray(work, todo, compute, needs or Needs())
+        try:
+            with closing(outcomes), progress(label, len(missing)) as advance:
+                for key, outcome in outcomes:
+                    result, lasting = _result(key, outcome)
+                    if kept is not None and lasting:
+                        kept.add(vars(result))
+                        done += 1
+                    advance(1)
+                    yield result
+        except (KeyboardInterrupt, GeneratorExit):
+            if kept is not None and done < len(tasks):
+                say(f"Stopped with {done} of {len(tasks)} stored; run the same command to go on.")
+            raise
+
+
+def _stored(store: TaskStore | None) -> Iterator[TaskResult]:
+    for record in store.records() if store else ():
+        if record.keys() == TaskResult.__annotations__.keys() and isinstance(record["key"], str):
+            yield TaskResult(**record)
+
+
+def _attempt(function: Callable[[Any, Any], Any], shared: Any, task: Any) -> tuple[Any, ...]:
+    """The value as JSON, the error, the seconds, and whether another try would end the same."""
+    start = time.perf_counter()
+    try:
+        text = json.dumps(function(shared, task), default=lambda array: array.tolist())
+    except Exception as error:
+        known = isinstance(error, InputError | RunError)
+        cause = str(error) if known else f"{type(error).__name__}: {error}"
+        passing = isinstance(error, MemoryError | OSError | ImportError | RunError)
+        return "null", cause, time.perf_counter() - start, not passing
+    return text, None, time.perf_counter() - start, True
+
+
+def _result(key: str, outcome: tuple[Any, ...] | LostTask) -> tuple[TaskResult, bool]:
+    """A failure that the machine caused is reported but not stored, so the next run tries again."""
+    if isinstance(outcome, LostTask):
+        return TaskResult(key, None, str(outcome), 0.0), False
+    text, error, seconds, lasting = outcome
+    return TaskResult(key, json.loads(text), error, seconds), lasting
+
+
+def task_map(compute: Compute) -> TaskMap:
+    """A map that works in this process until the time that Ray would have saved, so far and on the
+    tasks at hand, exceeds the time to start it. That Ray then stays up until the process ends."""
+    share = 1.0 if compute.cluster_address else 1 - 1 / compute.local_workers
+    missed = 0.0
+
+    def run(function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> list[Any]:
+        nonlocal missed
+        work, results, spent = partial(function, shared), list[Any](), 0.0
+        while left := len(tasks) - len(results):
+            saving = missed + share * spent / max(len(results), 1) * (len(tasks) - 1)
+            if share and left > 1 and (connected() or saving > RAY_START_SECONDS):
+                return results + _spread(work, tasks[len(results) :], compute)
+            start = time.perf_counter()
+            results.append(run_here(work, tasks[len(results)]))
+            spent += time.perf_counter() - start
+        missed += share * spent * (len(tasks) > 1)
+        return results
+
+    return run
+
+
+def _spread(work: Callable[[Any], Any], tasks: Sequence[Any], compute: Compute) -> list[Any]:
+    if not connected():
+        stack = ExitStack()
+        stack.enter_context(connect(compute))
+        atexit.register(stack.close)
+    found = dict(run_on_ray(work, enumerate(tasks), compute, Needs()))
+    for result in found.values():
+        if isinstance(result, LostTask):
+            raise RunError(f"A task could not finish, since {result}; try --workers 1.")
+    return [found[k] for k in range(len(tasks))]
