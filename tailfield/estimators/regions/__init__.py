@@ -1,0 +1,5 @@
+"""Regions of dependence, by fused penalties and merging (Shao, Hazra, Richards and Huser)."""
+
+from tailfield.estimators.regions.fitting import fit_regions
+
+__all__ = ["fit_regions"]

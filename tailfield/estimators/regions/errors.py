@@ -1,0 +1,87 @@
+"""What the variation between times says about a regional fit: errors, criteria and differences."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from tailfield.data.sites import Sites
+from tailfield.estimators.pairwise import sandwich
+from tailfield.estimators.pairwise.sandwich import Sandwich
+from tailfield.estimators.regions.newton import NAMES, Fusion, free_values, quadratic_model
+from tailfield.estimators.regions.pairs import Pairs
+from tailfield.models.regions import Regions
+
+FEWEST_BLOCKS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """The sandwich for the free values of ψ, which `slots` numbers, given the partition."""
+
+    sandwich: Sandwich
+    slots: np.ndarray
+
+    def intervals(self, regions: Regions) -> dict[str, tuple[float, float]]:
+        """95% intervals on the log scale, for every name in `regions.summary()`."""
+        sizes = np.bincount(regions.labels.numpy())
+        mixes = np.vstack([sizes / sizes.sum(), np.eye(len(sizes))])
+        quantile = stats.t.ppf(0.975, self.sandwich.n_blocks - 1)
+        values, covariance, found = regions.summary(), self.sandwich.covariance, {}
+        for name, row in zip(NAMES, self.slots, strict=True):
+            variances = np.sum(mixes @ covariance[np.ix_(row, row)] * mixes, axis=1)
+            for k, variance in enumerate(variances):
+                key = f"{name}_{k}" if k else name
+                factor = math.exp(min(quantile * math.sqrt(max(variance, 0.0)), 100.0))
+                found[key] = values[key] / factor, values[key] * factor
+        return found
+
+
+def errors_of(
+    pairs: Pairs,
+    sites: Sites,
+    labels: np.ndarray,
+    psi: np.ndarray,
+    fusion: Fusion,
+    blocks: np.ndarray | None,
+) -> Errors:
+    """Ridge adds its curvature to the Hessian. Values that the LASSO fused count as one."""
+    slots = fusion.slots(psi.shape[1], psi)
+    free = torch.tensor(free_values(psi, slots), requires_grad=True)
+    geometry = Regions.on(sites, labels, 1.0, 1.0)
+    place = torch.tensor(sites.cartesian())
+
+    def gamma() -> Tensor:
+        points = torch.cat([free[slots[:, labels].T], place], dim=1)
+        return geometry.gamma(points[pairs.ends[0]], points[pairs.ends[1]])
+
+    found = sandwich(pairs.likelihood, gamma, [free], blocks)
+    return Errors(replace(found, hessian=found.hessian + fusion.curvature(slots)), slots)
+
+
+def difference_p_values(
+    pairs: Pairs,
+    sites: Sites,
+    labels: np.ndarray,
+    psi: np.ndarray,
+    ridge: Fusion,
+    blocks: np.ndarray | None,
+) -> np.ndarray:
+    """For each two neighbours, Hotelling's test that they have one sill and one range.
+
+    The Gauss–Newton Hessian stands in for the observed one, which a small region can make
+    indefinite.
+    """
+    errors = errors_of(pairs, sites, labels, psi, ridge, blocks)
+    slots, n = errors.slots, errors.sandwich.n_blocks
+    hessian = quadratic_model(pairs, labels[pairs.ends], slots, free_values(psi, slots))[2]
+    covariance = replace(errors.sandwich, hessian=hessian + ridge.curvature(slots)).covariance
+    squares = []
+    for one, other in ridge.edges.T:
+        a, b, gap = slots[:, one], slots[:, other], psi[:, one] - psi[:, other]
+        spread = covariance[a] - covariance[b]
+        squares.append(gap @ np.linalg.pinv(spread[:, a] - spread[:, b]) @ gap)
+    return stats.f.sf(np.array(squares) * (n - 2) / (2 * (n - 1)), 2, n - 2)

@@ -1,0 +1,133 @@
+"""Fitting regions: search for a partition or keep one, then estimate on all pairs."""
+
+import copy
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+
+from tailfield.estimators.optimiser import Optimum
+from tailfield.estimators.problem import Estimate, Problem
+from tailfield.estimators.regions.errors import FEWEST_BLOCKS, errors_of
+from tailfield.estimators.regions.graph import region_edges, site_edges
+from tailfield.estimators.regions.judge import Judge, make_folds, starting_grids
+from tailfield.estimators.regions.newton import NAMES, TIED, Fusion, Newton
+from tailfield.estimators.regions.pairs import Pairs, choose_pairs
+from tailfield.estimators.regions.search import Search
+from tailfield.estimators.regions.starting import starting_partition
+from tailfield.feedback import say, some_of
+from tailfield.models.model import Model
+from tailfield.models.regions import Regions
+
+DEFAULT_FOLDS = 5
+_SILL_BOUNDS = (1e-4, 1e4)
+_RANGE_BOUNDS = (1e-4, 1e2)  # In units of the domain's size.
+_PAPER_TERMS_A_REGION = 600  # Its weights are scaled from this many pairs and times to ours.
+_PILOT_PAIRS = 300
+
+
+def fit_regions(problem: Problem) -> Estimate:
+    """`objective` is the exact summed negative log-likelihood, without the penalty."""
+    held = problem.start.geometry if problem.start and problem.hold_geometry else None
+    if isinstance(held, Regions):
+        pairs = choose_pairs(problem, 1)[0]
+        return _estimate(problem, pairs, copy.deepcopy(held).cpu())
+    sites, spec, edges = problem.sites, problem.spec, site_edges(problem.sites)
+    start, source = starting_partition(sites, spec, edges, resampled=problem.start is not None)
+    count, newton = int(start.max()) + 1, _newton(problem)
+    pairs, close = choose_pairs(problem, count)
+    if count == 1:
+        return _estimate(
+            problem, pairs, Regions.on(sites, start, *np.exp(_one_region(problem, pairs)))
+        )
+    folds = make_folds(pairs, start, spec.folds or DEFAULT_FOLDS, spec.seed)
+    say(
+        f"Starting from {count} regions by {source}, with the {spec.penalty or 'ridge'} penalty, "
+        f"{len(pairs):,} pairs and {len(folds)} held-out set{'s' * (len(folds) > 1)} of sites."
+    )
+    judge = Judge(folds, edges, newton, spec.penalty == "lasso", problem.task_map)
+    grids = starting_grids(folds[0][0].terms / count / _PAPER_TERMS_A_REGION)
+    search = Search(problem, judge, grids, pairs, close)
+    stationary = _one_region(problem, pairs)
+    best = search.run(start, stationary)
+    regions = Regions.on(sites, best.labels, *np.exp(best.psi))
+    regions.fusion = [w / folds[0][0].terms if w < math.inf else None for w in best.weights]
+    estimate = _estimate(problem, pairs, regions)
+    metrics = estimate.metrics | search.metrics | {"starting_regions": float(count)}
+    if "clic" in metrics:
+        plain = Regions.on(sites, 0 * start, *np.exp(stationary))
+        found = _estimate(problem, pairs, plain).metrics
+        metrics |= {f"stationary_{name}": found[name] for name in ("clic", "cbic") if name in found}
+    tables = estimate.tables | {"merging_path": search.table()}
+    warnings = (*search.warnings, *estimate.warnings)
+    return replace(estimate, metrics=metrics, tables=tables, warnings=warnings)
+
+
+def _newton(problem: Problem) -> Newton:
+    bounds = np.log([_SILL_BOUNDS, np.multiply(_RANGE_BOUNDS, problem.sites.extent())])
+    return Newton(bounds, problem.spec.max_steps)
+
+
+def _one_region(problem: Problem, pairs: Pairs) -> np.ndarray:
+    """The stationary ψ. A scan on a few pairs keeps the start off the plateau of independence."""
+    labels = np.zeros(len(problem.sites), dtype=np.int64)
+    few = pairs.take(np.argsort(pairs.distance)[:: 1 + len(pairs) // _PILOT_PAIRS])
+    guesses = [
+        np.log([[sill], [share * problem.sites.extent()]])
+        for sill in (0.03, 0.3, 3.0, 30.0)
+        for share in (0.01, 0.05, 0.25, 1.0)
+    ]
+    psi = min(guesses, key=lambda guess: few.losses(guess, labels[few.ends]).sum())
+    for some in (few, pairs):
+        no_penalty = Fusion(np.empty((2, 0), dtype=np.int64), TIED, lasso=False)
+        psi = _newton(problem).minimise(some, labels, no_penalty, psi).psi
+    return psi
+
+
+def _estimate(problem: Problem, pairs: Pairs, regions: Regions) -> Estimate:
+    """Refit the parameters of `regions`, on the table and then on the exact formula."""
+    labels, newton = regions.region_of(problem.sites), _newton(problem)
+    sill, range_ = (math.inf if w is None else w * pairs.terms for w in regions.fusion)
+    neighbours = region_edges(regions.labels.numpy(), site_edges(regions.anchors))
+    fusion = Fusion(neighbours, (sill, range_), problem.spec.penalty == "lasso")
+    rough = newton.minimise(pairs, labels, fusion, regions.log_parameters)
+    last = newton.minimise(replace(pairs, exact=True), labels, fusion, rough.psi)
+    regions.log_sill.data, regions.log_range.data = (torch.tensor(row) for row in last.psi)
+    likelihood = pairs.likelihood
+    objective = float(likelihood(regions.pairs(problem.sites, *pairs.ends)).sum())
+    bounded = zip(NAMES, newton.on_bound(last.psi), strict=True)
+    on_bound = tuple(name for name, row in bounded if row.any())
+    estimate = Estimate(
+        Model(likelihood.process, regions),
+        Optimum(objective, last.converged, rough.curve + last.curve[1:], on_bound),
+        {"regions": float(last.psi.shape[1]), "pairs": float(len(pairs))},
+        tables={"regions": _region_table(problem, regions, labels)},
+    )
+    if not problem.with_errors:
+        return estimate
+    errors = errors_of(pairs, problem.sites, labels, last.psi, fusion, problem.blocks)
+    found = errors.sandwich
+    if found.n_blocks < FEWEST_BLOCKS:
+        reason = f"the record has too few independent blocks of time ({found.n_blocks})"
+        return replace(estimate, warnings=(f"There are no intervals, CLIC or CBIC: {reason}.",))
+    criteria = {"clic": found.claic, "cbic": found.cbic}
+    criteria |= {"effective_parameters": found.effective_parameters}
+    estimate = replace(estimate, metrics=estimate.metrics | criteria)
+    if on_bound or not found.definite:
+        reason = "the data do not determine every sill and range; only their χ and θ can be trusted"
+        return replace(estimate, warnings=(f"There are no intervals, since {reason}.",))
+    return replace(estimate, intervals=errors.intervals(regions))
+
+
+def _region_table(problem: Problem, regions: Regions, labels: np.ndarray) -> pd.DataFrame:
+    sill, range_ = np.exp(regions.log_parameters)
+    sizes = np.bincount(labels, minlength=len(sill))
+    table = pd.DataFrame({"region": np.arange(len(sill)) + 1, "sites": sizes})
+    table = table.assign(sill=sill, range=range_)
+    if (given := problem.spec.region_labels) is None:
+        return table
+    names = pd.Series([given.get(name) for name in problem.sites.names.tolist()])
+    commonest = (names[labels == k].value_counts().index.tolist() for k in range(len(sill)))
+    return table.assign(starting_labels=[some_of(found) for found in commonest])

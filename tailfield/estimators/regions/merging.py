@@ -1,0 +1,60 @@
+"""Algorithm 1 of Shao, Hazra, Richards and Huser: merge neighbours whose estimates are close."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tailfield.estimators.regions.graph import components, region_edges, renumbered
+from tailfield.estimators.regions.judge import Candidate, Grids, Judge, finer_grids
+from tailfield.estimators.regions.newton import TIED
+
+_ALL_THRESHOLDS_UP_TO = 8
+
+
+def merging_path(judge: Judge, start: Candidate, grids: Grids) -> Iterator[Candidate]:
+    """Each accepted partition: the boldest merge whose penalised held-out score is no worse."""
+    best, before = start, TIED
+    while best.n_regions > 1:
+        grids = finer_grids(grids, best.weights, before)
+        for labels in _tentative_partitions(best, judge.edges):
+            rival = judge.tune(labels, best.weights, grids, best.psi_on(labels))
+            if judge.no_worse(rival.penalised, best.penalised):
+                break
+        else:
+            return
+        best, before = rival, best.weights
+        yield best
+
+
+def merged(labels: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """The partition in which these pairs of regions are one."""
+    return renumbered(components(labels.max() + 1, neighbours)[labels])
+
+
+def _tentative_partitions(current: Candidate, edges: np.ndarray) -> Iterator[np.ndarray]:
+    """MergeSubregion at each threshold, from the largest down."""
+    neighbours = region_edges(current.labels, edges)
+    gaps = np.abs(current.psi[:, neighbours[0]] - current.psi[:, neighbours[1]]).sum(axis=0)
+    tried = 0
+    for threshold in _thresholds(np.sort(gaps)):
+        labels = merged(current.labels, neighbours[:, gaps <= threshold])
+        if labels.max() + 1 != tried:
+            tried = labels.max() + 1
+            yield labels
+
+
+def _thresholds(gaps: np.ndarray) -> Iterator[float]:
+    """The sorted gaps in the smaller of two clusters. Of a long list, each try drops a third."""
+    count = _small_cluster_size(gaps)
+    while count > 0:
+        yield gaps[count - 1]
+        count = count - 1 if count <= _ALL_THRESHOLDS_UP_TO else count * 2 // 3
+
+
+def _small_cluster_size(gaps: np.ndarray) -> int:
+    """Two-means in one dimension: the split with the largest sum of squares between clusters."""
+    if len(gaps) == 1:
+        return 1
+    sizes = np.arange(1, len(gaps))
+    between = np.cumsum(gaps - gaps.mean())[:-1] ** 2 / (sizes * (len(gaps) - sizes))
+    return int(sizes[between.argmax()])

@@ -1,0 +1,147 @@
+"""The penalised pairwise likelihood of one partition (§3.3), minimised by proximal Newton steps."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from scipy.linalg import cho_factor, cho_solve
+
+from tailfield.estimators.regions.graph import components
+from tailfield.estimators.regions.lasso import fused_minimum, laplacian
+from tailfield.estimators.regions.pairs import Pairs
+
+Weights = tuple[float, float]
+TIED: Weights = (math.inf, math.inf)
+NAMES = ("sill", "range")
+
+_TOLERANCE = 1e-9  # The gain a pair and time below which a step is the last.
+_LONGEST_STEP = 1.5
+_WALL = 1e-2  # The stiffness, a pair and time, with which a bound pushes back.
+
+
+@dataclass(frozen=True, eq=False)
+class Fusion:
+    """The penalty Σ_i weights[i] Σ_{r ~ s} |ψ_ir − ψ_is|^q on the neighbours in `edges`.
+
+    q is 1 for the LASSO and 2 for ridge. An infinite weight gives all regions one value.
+    """
+
+    edges: np.ndarray
+    weights: Weights
+    lasso: bool
+
+    def __call__(self, psi: np.ndarray) -> float:
+        gaps = np.abs(psi[:, self.edges[0]] - psi[:, self.edges[1]]) ** (1 if self.lasso else 2)
+        return float(np.nan_to_num(self.weights, posinf=0.0) @ gaps.sum(axis=1))
+
+    def slots(self, n_regions: int, fused_in: np.ndarray | None = None) -> np.ndarray:
+        """Numbers the free values of ψ. Those that the LASSO has made equal in `fused_in` are one."""
+        rows = [np.arange(n_regions) * math.isfinite(weight) for weight in self.weights]
+        if fused_in is not None and self.lasso:
+            equal = fused_in[:, self.edges[0]] == fused_in[:, self.edges[1]]
+            rows = [components(n_regions, self.edges[:, row]) for row in equal]
+        return np.array([rows[0], rows[1] + rows[0].max() + 1])
+
+    def on_slots(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The penalised edges between free values, and the weight of each."""
+        weights = np.repeat(self.weights, self.edges.shape[1])
+        active = (weights > 0) & np.isfinite(weights)
+        return np.hstack([row[self.edges] for row in slots])[:, active], weights[active]
+
+    def curvature(self, slots: np.ndarray) -> np.ndarray:
+        """The Hessian by the free values. The LASSO has none, away from its kinks."""
+        size = slots.max() + 1
+        return np.zeros((size, size)) if self.lasso else 2 * laplacian(*self.on_slots(slots), size)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    psi: np.ndarray
+    converged: bool
+    curve: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Newton:
+    """`bounds` has a row for log sill and one for log range, each (lowest, highest)."""
+
+    bounds: np.ndarray
+    max_steps: int
+
+    def minimise(
+        self, pairs: Pairs, labels: np.ndarray, fusion: Fusion, psi: np.ndarray
+    ) -> Solution:
+        """Each step minimises a quadratic model of the likelihood plus the whole penalty
+        (Lee, Sun and Saunders 2014), and is halved until the objective falls."""
+        slots, terms = fusion.slots(psi.shape[1]), pairs.terms
+        regions, x = labels[pairs.ends], free_values(psi, slots)
+        box = np.empty((2, len(x)))
+        box[:, slots] = self.bounds.T[:, :, None]
+        edges, weights = fusion.on_slots(slots)
+        bending = fusion.curvature(slots)
+
+        def expand(x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            value, gradient, hessian = quadratic_model(pairs, regions, slots, x)
+            outside, wall = x - np.clip(x, *box), _WALL * terms
+            # The damping keeps a value that no pair determines where it is.
+            hessian.flat[:: len(x) + 1] += wall * (outside != 0) + 1e-9 * terms
+            value += fusion(x[slots]) + wall * outside @ outside / 2
+            return value, gradient + wall * outside + bending @ x, hessian + bending
+
+        value, gradient, hessian = expand(x)
+        curve = [value]
+        for _ in range(self.max_steps):
+            if fusion.lasso and len(weights):
+                target = fused_minimum(hessian, gradient, x, edges, weights)
+                gain = fusion(x[slots]) - fusion(target[slots]) - gradient @ (target - x)
+            else:
+                target = x - cho_solve(cho_factor(hessian), gradient)
+                gain = -gradient @ (target - x)
+            length = _LONGEST_STEP / max(np.abs(target - x).max(), _LONGEST_STEP)
+            if gain <= _TOLERANCE * terms:
+                return Solution((target if length == 1 else x)[slots], True, tuple(curve))
+            while (found := expand(x + length * (target - x)))[0] > value - 1e-4 * length * gain:
+                if (length := length / 2) < 1e-8:
+                    return Solution(x[slots], False, tuple(curve))
+            x, (value, gradient, hessian) = x + length * (target - x), found
+            curve.append(value)
+        return Solution(x[slots], False, tuple(curve))
+
+    def on_bound(self, psi: np.ndarray) -> np.ndarray:
+        return (psi <= self.bounds[:, :1] + 1e-3) | (psi >= self.bounds[:, 1:] - 1e-3)
+
+
+def free_values(psi: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    return np.bincount(slots.ravel(), psi.ravel()) / np.bincount(slots.ravel())
+
+
+def quadratic_model(
+    pairs: Pairs, regions: np.ndarray, slots: np.ndarray, x: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The loss at the free values x, its gradient, and its Gauss–Newton Hessian in log γ."""
+    (losses, slope, curvature), jacobian = pairs.expand(x[slots], regions)
+    return float(losses.sum()), *_assemble(slots, *regions, jacobian, slope, curvature, len(x))
+
+
+@njit(cache=True)
+def _assemble(
+    slots: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    jacobian: np.ndarray,
+    slope: np.ndarray,
+    curvature: np.ndarray,
+    size: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    gradient, hessian = np.zeros(size), np.zeros((size, size))
+    for k in range(len(first)):
+        at = (slots[0, first[k]], slots[0, second[k]], slots[1, first[k]], slots[1, second[k]])
+        bend = abs(curvature[k])  # A pair on a concave stretch must not spoil the descent.
+        for a in range(4):
+            gradient[at[a]] += slope[k] * jacobian[k, a]
+            for b in range(4):
+                hessian[at[a], at[b]] += bend * jacobian[k, a] * jacobian[k, b]
+    return gradient, hessian

@@ -1,0 +1,124 @@
+"""The whole search: the paper's merging, then borders that move and tests against noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from tailfield.estimators.problem import Problem
+from tailfield.estimators.regions.borders import moved_borders
+from tailfield.estimators.regions.errors import FEWEST_BLOCKS, difference_p_values
+from tailfield.estimators.regions.graph import region_edges
+from tailfield.estimators.regions.judge import Candidate, Grids, Judge
+from tailfield.estimators.regions.merging import merged, merging_path
+from tailfield.estimators.regions.newton import TIED, Fusion
+from tailfield.estimators.regions.pairs import Pairs
+from tailfield.estimators.regions.stationarity import stationarity_p_value
+from tailfield.feedback import say
+
+TEST_LEVEL = 0.01
+_MOST_ROUNDS = 50
+
+
+@dataclass(eq=False)
+class Search:
+    """`path` holds each accepted partition under the name of its step, after the one-region fit."""
+
+    problem: Problem
+    judge: Judge
+    grids: Grids
+    pairs: Pairs
+    close: Pairs
+    path: list[tuple[str, Candidate]] = field(default_factory=list)
+    metrics: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def best(self) -> Candidate:
+        return self.path[-1][1]
+
+    def run(self, labels: np.ndarray, stationary: np.ndarray) -> Candidate:
+        """From the starting partition, and the ψ of one region."""
+        spec, starts = self.problem.spec, np.array([stationary] * len(self.judge.folds))
+        self.path.append(("stationary", self.judge.fit(0 * labels, [TIED], starts)[0]))
+        self._accept("start", self._tuned(labels))
+        if spec.merge:
+            for candidate in merging_path(self.judge, self.best, self.grids):
+                self._accept("merge", candidate)
+        if spec.move_borders:
+            self._refine(labels)
+        return self.best
+
+    def table(self) -> pd.DataFrame:
+        """Scores are mean log-likelihoods a held-out pair and time. A tied weight is missing."""
+        terms = self.judge.held_out_terms
+        rows = [
+            (step, found.n_regions, *found.weights, found.score / terms, found.penalised / terms)
+            for step, found in self.path
+        ]
+        columns = ["step", "regions", "sill_weight", "range_weight", "score", "penalised_score"]
+        return pd.DataFrame(rows, columns=columns).replace(np.inf, np.nan)
+
+    def _accept(self, step: str, candidate: Candidate) -> None:
+        self.path.append((step, candidate))
+        if step != "borders":
+            say(f"Regions: {candidate.n_regions} ({step}).")
+
+    def _tuned(self, labels: np.ndarray) -> Candidate:
+        return self.judge.tune(labels, TIED, self.grids, self.best.psi_on(labels))
+
+    def _refine(self, start: np.ndarray) -> None:
+        """Held-out sites saw the same storms as the others, so their score also rewards patterns
+        that are chance. Only the variation between times can tell those from real ones."""
+        problem = self.problem
+        testing = problem.spec.merge and self._has_enough_blocks()
+        if testing:
+            self.metrics["stationarity_p"] = stationarity_p_value(
+                problem.values, problem.sites, start, problem.blocks, problem.spec.threshold
+            )
+            if self.metrics["stationarity_p"] > TEST_LEVEL and self.best.n_regions > 1:
+                self._accept("stationarity test", self.path[0][1])
+        level = TEST_LEVEL / region_edges(start, self.judge.edges).shape[1]
+        for _ in range(_MOST_ROUNDS):
+            if self.best.n_regions == 1:
+                return
+            if not (self._move_borders() or (testing and self._merge_alike(level))):
+                return
+
+    def _has_enough_blocks(self) -> bool:
+        blocks = self.problem.blocks
+        count = len(self.problem.values) if blocks is None else len(np.unique(blocks))
+        if count < FEWEST_BLOCKS:
+            self.warnings.append(
+                f"The record has too few independent blocks of time ({count}) to test whether "
+                "the regions are more than chance; give more times, or a shorter --block."
+            )
+        return count >= FEWEST_BLOCKS
+
+    def _move_borders(self) -> bool:
+        best, keep_regions = self.best, not self.problem.spec.merge
+        labels = moved_borders(best.labels, best.psi, self.close, self.judge.edges, keep_regions)
+        if np.array_equal(labels, best.labels):
+            return False
+        rival = self.judge.tune(labels, best.weights, self.grids, best.psi_on(labels))
+        if improved := not self.judge.no_worse(best.score, rival.score):
+            self._accept("borders", rival)
+        return improved
+
+    def _merge_alike(self, level: float) -> bool:
+        """Merge neighbours that do not differ significantly, each region with one other at most."""
+        problem, labels = self.problem, self.best.labels
+        neighbours = region_edges(labels, self.judge.edges)
+        ridge = Fusion(neighbours, (self.grids[0][-1], self.grids[1][-1]), lasso=False)
+        psi = self.judge.newton.minimise(self.pairs, labels, ridge, self.best.psi).psi
+        p = difference_p_values(self.pairs, problem.sites, labels, psi, ridge, problem.blocks)
+        taken, chosen = np.zeros(self.best.n_regions, dtype=bool), []
+        for edge in np.argsort(-p)[: np.sum(p > level)]:
+            if not taken[neighbours[:, edge]].any():
+                chosen.append(edge)
+            taken[neighbours[:, edge]] = True
+        if chosen:
+            self._accept("difference test", self._tuned(merged(labels, neighbours[:, chosen])))
+        return bool(chosen)
