@@ -48,4 +48,4 @@ def explore(
         smooth_margins=smooth_margins,
         maxima=maxima,
     )
-    return workflow.explore(reading.open(data), spec, output, force)
+    return workflow.run_explore(reading.open(data), spec, output, force)

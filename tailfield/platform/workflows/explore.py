@@ -26,7 +26,7 @@ from tailfield.platform.reports.record import add_record
 MARGINS_FILE = "margins.nc"
 
 
-def explore(observations: Observations, spec: FitSpec, path: Path, force: bool) -> Outcome:
+def run_explore(observations: Observations, spec: FitSpec, path: Path, force: bool) -> Outcome:
     """Write the report, and the margins' parameters. `spec` gives the margins' options alone."""
     if spec.margins == "none":
         raise InputError("explore checks fitted margins; use --margins gpd, gev or rank.")
@@ -37,9 +37,8 @@ def explore(observations: Observations, spec: FitSpec, path: Path, force: bool) 
     data = replace(drop_unusable(observations), maxima=maxima)
     margins, warnings = margins_for(data, spec)
     assert margins is not None
-    say(
-        f"The rows are taken as {'block maxima' if maxima else 'a series'}: --margins {spec.margins}"
-    )
+    rows = "block maxima" if maxima else "a series"
+    say(f"The rows are taken as {rows}, with --margins {spec.margins}.")
     fading = independence_warning(without_seasons(data, margins))
     warnings += tuple(filter(None, [fading, _season_warning(data, margins)]))
     unusable = data.notes[len(observations.notes) :]
@@ -61,7 +60,7 @@ def explore(observations: Observations, spec: FitSpec, path: Path, force: bool) 
         "missing_share": np.isnan(observations.values).mean(),
     }
     return Outcome(
-        [*findings, str(path / REPORT_FILE)],
+        [*findings, f"Report: {path / REPORT_FILE}"],
         metrics=metrics,
         output=path,
         warnings=warnings,
