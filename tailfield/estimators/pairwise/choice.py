@@ -8,7 +8,7 @@ from tailfield.errors import InputError
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.estimators.pairwise.table import NODES
 from tailfield.estimators.problem import Problem
-from tailfield.feedback import say
+from tailfield.feedback import say, some_of
 from tailfield.models.processes import Process
 
 _MOST_PAIRS = 100_000
@@ -58,6 +58,22 @@ def require_exceedances(threshold: float, a_site: float, joint: np.ndarray) -> N
             f"The threshold {threshold:g} leaves too few joint exceedances ({joint.mean():.2g} a "
             f"pair, of {a_site:.2g} a site); use a lower --threshold, or none for block maxima."
         )
+
+
+def threshold_doubts(problem: Problem, likelihood: PairLikelihood) -> tuple[str, ...]:
+    """Dry days share one rank, and a level among them is not the quantile that it stands for."""
+    if not (threshold := problem.spec.threshold):
+        return ()
+    found = np.diff(likelihood.record.starts)
+    expected = (1 - threshold) * np.isfinite(problem.values).sum(axis=0)
+    astray = np.abs(found - expected) > np.maximum(expected / 4, 5 * np.sqrt(expected) + 1)
+    if not astray.any():
+        return ()
+    return (
+        f"The share of values above the threshold is far from {1 - threshold:.3g} at "
+        f"{some_of(problem.sites.names[astray].tolist())}, as when it falls among tied values such "
+        "as dry days; raise --threshold, or check the margins.",
+    )
 
 
 def _affordable(problem: Problem) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from tailfield.estimators.optimiser import Optimum, minimise
-from tailfield.estimators.pairwise.choice import choose_likelihood
+from tailfield.estimators.pairwise.choice import choose_likelihood, threshold_doubts
 from tailfield.estimators.pairwise.errors import add_errors
 from tailfield.estimators.pairwise.likelihood import SMALLEST_GAMMA, PairLikelihood
 from tailfield.estimators.pairwise.loss import TabulatedLoss, has_free_warp, pair_gamma
@@ -27,6 +27,8 @@ _RIDGE_A_PAIR_AT_A_SITE = 2.0
 
 def fit_pairwise(problem: Problem) -> Estimate:
     """`objective` is the exact summed negative log-likelihood, without the ridge's penalty."""
+    if problem.spec.process == "smith" and problem.spec.warp == "none":
+        problem = replace(problem, hold_geometry=False)  # Its covariance is no warp to be held.
     model = problem.stationary_model() if problem.start is None else problem.continued()
     loss = TabulatedLoss(choose_likelihood(problem, model.process))
     likelihood = loss.likelihood
@@ -43,7 +45,8 @@ def fit_pairwise(problem: Problem) -> Estimate:
         metrics["joint_exceedances_a_pair"] = float(likelihood.counts[:, 2].mean())
     if has_free_warp(model.geometry) and model.geometry.penalty().requires_grad:
         metrics["ridge"] = _ridge(problem, likelihood)
-    estimate = Estimate(model, optimum, metrics, warnings=_doubts(model, gamma().detach()))
+    warnings = threshold_doubts(problem, likelihood) + _doubts(model, gamma().detach())
+    estimate = Estimate(model, optimum, metrics, warnings=warnings)
     return add_errors(estimate, problem, likelihood, gamma) if problem.with_errors else estimate
 
 
@@ -75,17 +78,13 @@ def _descend(model: Model, problem: Problem, loss: TabulatedLoss, steps: int) ->
     geometry, likelihood = model.geometry, loss.likelihood
     gamma = pair_gamma(geometry, problem.sites, likelihood.first, likelihood.second)
     scale, ridge = loss.information(gamma()), _ridge(problem, likelihood)
-    # Most of the likelihood is a constant, which would loosen the optimiser's relative tolerance.
-    level = loss(gamma()).item()
-    found = minimise(
+    return minimise(
         [geometry, model.process],
-        lambda: loss(gamma()) - level + ridge * geometry.penalty(),
+        lambda: loss(gamma()) + ridge * geometry.penalty(),
         steps,
         _PLATEAU * scale if _is_deep(model) else 0.0,
         scale,
     )
-    curve = tuple(value + level for value in found.curve)
-    return replace(found, objective=found.objective + level, curve=curve)
 
 
 def _finish(

@@ -3,31 +3,31 @@
 from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
 from scipy import special
+
+from tailfield.models.margins.rank import uniform_scores
 
 _VALUES_A_CHUNK = 2**17
 
 
 def rank_levels(values: np.ndarray) -> np.ndarray:
     """rank / (n + 1) with average ranks for ties, a row a site."""
-    frame = pd.DataFrame(values)
-    return np.ascontiguousarray((frame.rank() / (frame.count() + 1)).to_numpy().T)
+    return np.ascontiguousarray(uniform_scores(values).T)
 
 
 def joint_exceedances(
     levels: np.ndarray, first: np.ndarray, second: np.ndarray, q: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How often both sites reach the level q, and how often either does on average.
+    """How often both sites reach the level q, and how often the second does with the first seen.
 
-    Their ratio is χ_q (equation 15), made symmetric. Only times seen at both sites count.
+    Their ratio is χ_q (equation 15), conditioned on the later site as in the paper's own figures.
     """
     above, seen = np.packbits(levels >= q, axis=1), np.packbits(~np.isnan(levels), axis=1)
 
     def count(one: np.ndarray, other: np.ndarray) -> np.ndarray:
         return _by_pair(lambda a, b: np.bitwise_count(a & b).sum(1), one, other, first, second)
 
-    return count(above, above), (count(above, seen) + count(seen, above)) / 2
+    return count(above, above), count(seen, above)
 
 
 def madogram_chi(levels: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -141,9 +141,9 @@ def make_objective(problem: Problem) -> Objective:
     if name == "chi" and not problem.spec.threshold and problem.spec.process != "r-pareto":
         return Chi(problem, pairs, empirical.madogram_chi(levels, *pairs))
     level = problem.spec.threshold or _default_level(len(problem.values))
-    joint, either = empirical.joint_exceedances(levels, pairs[0], pairs[1], level)
+    joint, given = empirical.joint_exceedances(levels, pairs[0], pairs[1], level)
     require_exceedances(level, (levels >= level).sum() / len(levels), joint)
-    chi = joint / np.where(either > 0, either, np.nan)
+    chi = joint / np.where(given > 0, given, np.nan)
     return Chi(problem, pairs, chi, level if name == "chi-inverted" else None)
 
 

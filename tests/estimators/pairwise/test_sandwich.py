@@ -1,0 +1,98 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tailfield.estimators.pairwise import PairLikelihood, fit_pairwise
+from tailfield.models.model import make_model
+from tests.estimators.pairwise.cases import problem, simulated
+
+FIRST, SECOND = np.triu_indices(12, 1)
+
+
+def plain_sandwich(by_time, estimate):
+    """Errors and tr(JH⁻¹) from differences, in the parameters that people read."""
+    steps = np.diag(1e-3 * np.abs(estimate))
+
+    def scores(at):
+        return np.array([(by_time(at + s) - by_time(at - s)) / (2 * s.sum()) for s in steps])
+
+    hessian = [(scores(estimate + s) - scores(estimate - s)).sum(1) / (2 * s.sum()) for s in steps]
+    inverse, found = np.linalg.inv(hessian), scores(estimate)
+    variability = found.shape[1] * np.cov(found)
+    return np.sqrt(np.diag(inverse @ variability @ inverse)), np.trace(variability @ inverse)
+
+
+def smith_gamma(sites, cov11, cov12, cov22):
+    h = sites.coords[FIRST] - sites.coords[SECOND]
+    return np.einsum("pi,ij,pj->p", h, np.linalg.inv([[cov11, cov12], [cov12, cov22]]), h) / 2
+
+
+@pytest.mark.parametrize(
+    ("process", "names", "truth", "threshold"),
+    [
+        ("inverted-brown-resnick", ["range", "smoothness"], {}, 0.7),
+        ("schlather", ["range", "smoothness"], {"correlation": "matern"}, None),
+        ("extremal-t", ["range", "smoothness", "df"], {"df": 2.0}, None),
+        ("smith", ["cov11", "cov12", "cov22"], {"warp": "linear"}, 0.7),
+    ],
+)
+def test_errors_and_claic_match_a_plain_sandwich(process, names, truth, threshold):
+    _, sites, values = simulated(process, gaps=0.1, **truth)
+    correlation = truth.get("correlation")
+    found = fit_pairwise(
+        problem(values, sites, process, correlation=correlation, threshold=threshold)
+    )
+
+    def by_time(at):
+        if process == "smith":
+            family, gamma = found.model.process, smith_gamma(sites, *at)
+        else:
+            known = dict(zip(names, at, strict=True))
+            model = make_model(process, sites, correlation=correlation, **known)
+            family, gamma = model.process, model.geometry.pairs(sites, FIRST, SECOND)
+        likelihood = PairLikelihood(family, values, FIRST, SECOND, threshold)
+        return sum(part[0].sum(0) for _, part in likelihood.by_block(gamma, np.arange(200)))
+
+    errors, trace = plain_sandwich(by_time, np.array([found.model.parameters[n] for n in names]))
+    assert [found.metrics[f"{name}_se"] for name in names] == pytest.approx(errors, rel=2e-3)
+    assert found.metrics["claic"] / 2 - found.optimum.objective == pytest.approx(trace, rel=2e-3)
+    for name in names:
+        low, high = found.intervals[name]
+        assert low < found.model.parameters[name] < high
+
+
+def test_blocks_undo_the_false_precision_of_repeated_rows():
+    _, sites, values = simulated(n=60)
+    once = fit_pairwise(problem(values, sites)).metrics
+    repeated = problem(np.repeat(values, 4, axis=0), sites)
+    assert fit_pairwise(repeated).metrics["range_se"] < 0.55 * once["range_se"]
+    blocked = fit_pairwise(replace(repeated, blocks=1990 + np.repeat(np.arange(60), 4))).metrics
+    assert blocked["range_se"] == pytest.approx(once["range_se"], rel=1e-3)
+
+
+def test_times_with_no_observed_pair_are_not_counted_as_blocks():
+    _, sites, values = simulated(n=30)
+    values[:5, 1:] = np.nan
+    for threshold in (None, 0.5):
+        assert fit_pairwise(problem(values, sites, threshold=threshold)).metrics["blocks"] == 25
+
+
+def test_few_blocks_give_a_warning_and_fewer_give_no_errors():
+    _, sites, values = simulated()
+    few = fit_pairwise(problem(values, sites, blocks=np.arange(200) // 20))
+    assert "only 10 independent blocks" in few.warnings[0] and "range" in few.intervals
+    for none in (problem(values, sites, blocks=np.arange(200) // 70), problem(values[:1], sites)):
+        found = fit_pairwise(none)
+        assert "no standard errors" in found.warnings[-1]
+        assert not found.intervals and "claic" not in found.metrics
+
+
+def test_a_parameter_on_its_bound_has_no_error():
+    draws = [simulated("smith", seed=seed) for seed in range(6)]
+    smooth = [fit_pairwise(problem(values, sites)) for _, sites, values in draws]
+    bounded = [estimate for estimate in smooth if estimate.optimum.on_bound == ("smoothness",)]
+    assert bounded
+    for estimate in bounded:
+        assert list(estimate.intervals) == ["range"] and "smoothness_se" not in estimate.metrics
+        assert "no standard error for smoothness" in estimate.warnings[0]

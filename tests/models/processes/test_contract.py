@@ -1,0 +1,88 @@
+"""What every entry of PROCESSES must do."""
+
+import numpy as np
+import pytest
+import torch
+
+from tailfield.data.sites import Sites
+from tailfield.estimators.fitting import fit
+from tailfield.estimators.spec import FitSpec
+from tailfield.models.model import make_model
+from tailfield.models.processes import PROCESSES
+from tailfield.models.scales import from_survival
+from tailfield.simulators.sampling import simulate
+from tests.simulators import laws
+
+pytestmark = pytest.mark.parametrize("name", PROCESSES)
+SITES = Sites.from_coords(np.random.default_rng(0).random((15, 2)))
+GAMMAS = (0.05, 0.4, 0.95)
+
+
+def tensors(*values):
+    return torch.broadcast_tensors(*(torch.tensor(v, dtype=torch.float64) for v in values))
+
+
+def known_model(name):
+    smoothness, df = None if name == "smith" else 1.2, 3.0 if name == "extremal-t" else None
+    return make_model(name, SITES, 0.5, smoothness, df=df)
+
+
+def log_axis():
+    """Gauss–Legendre nodes and weights for ∫ dx over e^−16 to e^16, with a break at 1."""
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    x = np.exp((np.arange(-32, 32)[:, None] / 2 + (nodes + 1) / 4).ravel())
+    return x, np.tile(weights / 4, 64) * x
+
+
+def test_simulated_margins_and_dependence_match_the_closed_forms(name):
+    model = known_model(name)
+    error = laws.pareto_error if name == "r-pareto" else laws.max_stable_error
+    assert error(simulate(model, SITES, 6000, seed=1).values, model, SITES) < laws.LIMIT
+
+
+@pytest.mark.parametrize("gamma", GAMMAS)
+def test_the_pair_density_integrates_to_one_and_gives_chi(name, gamma):
+    process, (x, weights) = PROCESSES[name](), log_axis()
+    density = process.log_density(*tensors(x[:, None], x[None], gamma)).exp().numpy()
+    assert weights @ density @ weights == pytest.approx(1, abs=1e-5)
+
+    above = weights * (x > 1)
+    chi = above @ density @ above / (above @ density @ weights)
+    level = {"frechet": np.exp(-1), "exponential": 1 - np.exp(-1), "pareto": 0.9}[process.scale]
+    assert chi == pytest.approx(process.chi_at(*tensors(gamma), level).item(), abs=1e-5)
+
+
+@pytest.mark.parametrize("gamma", GAMMAS)
+def test_the_censored_terms_are_derivatives_of_the_distribution_function(name, gamma):
+    process, step = PROCESSES[name](), 1e-4
+    x, y, gamma = tensors([1.5, 2.5, 3.0], [1.2, 2.2, 1.8], gamma)
+    by_x = process.log_cdf(x + step, y, gamma).exp() - process.log_cdf(x - step, y, gamma).exp()
+    assert by_x / (2 * step) == pytest.approx(process.log_partial(x, y, gamma).exp(), rel=1e-4)
+    above, below = (process.log_partial(x, y + s, gamma).exp() for s in (step, -step))
+    density = process.log_density(x, y, gamma).exp()
+    assert (above - below) / (2 * step) == pytest.approx(density, rel=1e-4)
+
+
+def test_every_term_is_finite_and_the_density_symmetric_at_the_extremes(name):
+    process = PROCESSES[name]()
+    levels = from_survival(np.array([1 - 1e-12, 0.9, 0.5, 0.01, 1e-15]), process.scale)
+    gammas = np.geomspace(1e-11, 1.99 if process.correlated else 1e4, 40)
+    x, y, gamma = tensors(levels[:, None, None], levels[None, :, None], gammas)
+    density = process.log_density(x, y, gamma)
+    assert density.isfinite().all()
+    assert torch.allclose(density, density.transpose(0, 1), rtol=1e-4)
+    x, y, gamma = (values[(x >= y) & (y >= levels[1])] for values in (x, y, gamma))
+    assert process.log_partial(x, y, gamma).isfinite().all()
+    assert process.log_cdf(y, y, gamma).isfinite().all()
+
+
+def test_a_fit_recovers_the_parameters(name):
+    model = known_model(name)
+    method = "spectral" if name == "r-pareto" else "pairwise"
+    spec = FitSpec(process=name, method=method, margins="none")
+    found = fit(simulate(model, SITES, 1500, seed=2), spec)
+    assert found.converged
+    for parameter, truth in model.parameters.items():
+        estimate = found.parameters[parameter]
+        assert estimate == pytest.approx(truth, rel=0.2, abs=0.01)
+        assert abs(estimate - truth) < 4 * found.metrics.get(f"{parameter}_se", np.inf)
