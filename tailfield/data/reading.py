@@ -1,63 +1,140 @@
 """The door: files, xarray and pandas objects in, Observations out."""
 
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from tailfield.data.datasets import plain_array
+from tailfield.data import dates, formats, limits
+from tailfield.data.calendar import MEMBER
+from tailfield.data.checks import drop_unusable
+from tailfield.data.cleaning import clean
+from tailfield.data.joining import join
 from tailfield.data.observations import Observations
-from tailfield.data.sites import Grid, Sites
+from tailfield.data.places import with_usual_longitudes
+from tailfield.data.record import Record
+from tailfield.data.request import Request
+from tailfield.data.sites import Sites
 from tailfield.errors import InputError
 
 
-def open_observations(source: Any, sites: Any = None, var: Any = None, **_: Any) -> Observations:
-    source = source[0] if isinstance(source, list | tuple) else source
-    if isinstance(source, str | Path):
-        if not Path(source).exists():
-            raise InputError(f"There is no file {source}; check the path.")
-        source = pd.read_csv(source) if str(source).endswith(".csv") else xr.load_dataset(source)
-    if isinstance(source, pd.DataFrame):
-        if sites is None:
-            places = _sites(source.drop_duplicates(source.columns[0]))
-            *_, time, value = source.columns
-            wide = source.pivot(index=time, columns=source.columns[0], values=value)[places.names]
-        else:
-            wide, places = source.set_index(source.columns[0]), read_sites(sites)
-            places = places.take(places.index(list(wide.columns)))
-        return Observations(wide.to_numpy(float), places, wide.index.to_numpy())
-    name = var or next(key for key in source.data_vars if source[key].ndim > 1)
-    data = source[name]
-    if data.ndim == 3:
-        x, y = data.x.values, data.y.values
-        places = Sites.from_coords(np.column_stack([np.tile(x, len(y)), np.repeat(y, len(x))]))
-        places = replace(places, grid=Grid(x, y, np.arange(len(places))))
-    else:
-        places = _sites(data.isel(time=0).to_dataframe().reset_index())
-    along = {
-        dim: {k: v.values for k, v in data.coords.items() if v.dims == (dim,) and k not in _AXES}
-        for dim in ("time", "site")
-    }
-    values = data.values.reshape(len(data), -1).astype(float)
-    attrs = source.attrs | {"long_name": data.attrs.get("long_name", "")}
-    units, times = data.attrs.get("units", ""), plain_array(data.time.values)
-    return Observations(values, places, times, name, units, along["time"], along["site"], attrs)
+def open_observations(source: Any, **options: Any) -> Observations:
+    """Read a path, several paths, or an xarray or pandas object.
+
+    The options are those of the command line, as in `sites="gauges.csv", box=(-10, 5, 48, 60)`.
+    """
+    request = Request.parse(**options)
+    with open_record(source, request) as record:
+        rows, sites = record.shape
+        way_out = "keep a part with --box or --period, or reduce it with `tailfield prepare`"
+        limits.require_at_most(rows * sites, limits.MAX_VALUES, "values", way_out)
+        limits.require_memory(
+            17 * rows * sites, f"reading {rows:,} times at {sites:,} sites", way_out
+        )
+        loaded = Record.of(record.load(), record.source)
+    observations = clean(loaded, request).load()
+    return drop_unusable(observations) if request.drop_unusable else observations
 
 
-_AXES = ("time", "site", "x", "y", "lon", "lat")
+@contextmanager
+def open_record(source: Any, request: Request) -> Iterator[Record]:
+    """The chosen variable, box and period, in order of time. Its values are not yet cleaned."""
+    given = list(source) if isinstance(source, list | tuple) else [source]
+    if not given:
+        raise InputError("No data were given; name a file.")
+    sources = [
+        found
+        for item in given
+        for found in (formats.expand([item]) if isinstance(item, str | PathLike) else [item])
+    ]
+    with ExitStack() as files:
+        record = join([_open_one(item, request, files) for item in sources])
+        yield _with_true_ensemble(_within_period(_within_box(record, request), request))
 
 
-def _sites(table: pd.DataFrame) -> Sites:
-    names, lonlat = table["site" if "site" in table else "station"], "lon" in table
-    return Sites.from_coords(table[["lon", "lat"] if lonlat else ["x", "y"]], names, lonlat)
+def read_sites(path: Any) -> Sites:
+    """The sites of a table with a row a site, or those of a NetCDF or Zarr file."""
+    from tailfield.data.tables.site_list import SiteList
+
+    if isinstance(path, str | PathLike) and formats.format_of(Path(path)) in formats.GRIDDED:
+        with open_record(path, Request()) as record:
+            return record.outline.sites
+    return SiteList.open(path, Request()).all_sites()
 
 
-def read_sites(path: Path | str) -> Sites:
-    return _sites(pd.read_csv(path, dtype={"site": str}))
+def read_site_column(path: Any, column: str, names: Sequence[str] | np.ndarray) -> np.ndarray:
+    """A column's entry for each named site: whole numbers, other numbers or text."""
+    from tailfield.data.tables.site_list import SiteList
+
+    return SiteList.open(path, Request()).column(column, [str(name) for name in names])
 
 
-def read_site_column(path: Path | str, column: str, names: Any) -> np.ndarray:
-    return pd.read_csv(path, dtype={"site": str}).set_index("site")[column][list(names)].to_numpy()
+def read_site_weights(path: Any, names: Sequence[str] | np.ndarray) -> np.ndarray:
+    """A weight for each named site, from a table that lists some of them.
+
+    A listed site has its entry in the column `weight`, or 1 without that column; the others have 0.
+    """
+    from tailfield.data.tables.site_list import SiteList
+
+    return SiteList.open(path, Request()).weights([str(name) for name in names])
+
+
+def _open_one(source: Any, request: Request, files: ExitStack) -> Record:
+    """Each kind of reader is imported only when it is needed, to keep commands quick to start."""
+    if isinstance(source, Observations):
+        return Record.of(source)
+    kind = formats.format_of(source) if isinstance(source, Path) else None
+    if isinstance(source, pd.DataFrame | pd.Series) or kind not in (None, *formats.GRIDDED):
+        from tailfield.data.tables.layouts import read_table
+
+        return Record.of(read_table(source, request), str(source) if kind else "the data frame")
+    import xarray as xr
+
+    from tailfield.data.grids.opening import open_raw
+    from tailfield.data.grids.reader import read_dataset
+
+    if kind is not None:
+        return read_dataset(files.enter_context(open_raw(source, kind)), request, str(source))
+    if not isinstance(source, xr.Dataset | xr.DataArray):
+        raise InputError(
+            f"Data cannot be read from a {type(source).__name__}; "
+            "give a path, or an xarray or pandas object."
+        )
+    return read_dataset(source, request, "the dataset")
+
+
+def _within_box(record: Record, request: Request) -> Record:
+    """A file's grid is cut as it is opened, so that the rest is never listed."""
+    sites = record.outline.sites
+    if request.box is not None:
+        inside = request.box.holds(sites.coords[:, 0], sites.coords[:, 1], sites.lonlat)
+        record = record if inside.all() else record.take_sites(np.flatnonzero(inside))
+    if sites.grid is not None:
+        return record
+    return record.described(sites=with_usual_longitudes(record.outline.sites))
+
+
+def _within_period(record: Record, request: Request) -> Record:
+    if request.period is None:
+        return record
+    times = record.outline.times
+    if not (inside := request.period.holds(times)).any():
+        raise InputError(
+            f"No time lies in the period; give --period FROM,TO within "
+            f"{dates.show_time(times.min())} to {dates.show_time(times.max())}."
+        )
+    return record.take_times(np.flatnonzero(inside))
+
+
+def _with_true_ensemble(record: Record) -> Record:
+    """One member is no ensemble."""
+    labels = record.outline.labels
+    if MEMBER not in labels:
+        return record
+    if (count := len(np.unique(labels[MEMBER]))) > 1:
+        return record.noting(f"Took {count} ensemble members as replicates, one after another.")
+    return record.described(labels={name: own for name, own in labels.items() if name != MEMBER})

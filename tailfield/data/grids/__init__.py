@@ -1,0 +1,1 @@
+"""NetCDF, Zarr and xarray data, on a grid or by site, read lazily."""

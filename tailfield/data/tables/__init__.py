@@ -1,0 +1,1 @@
+"""CSV, TSV, Parquet, Excel and pandas tables, wide or long."""
