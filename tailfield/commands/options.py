@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 if TYPE_CHECKING:
-    from tailfield.cluster.runtime import Compute
+    from tailfield.cluster.compute import Compute
 
 FitFolder = Annotated[
     Path,
@@ -58,6 +58,6 @@ class Parallel:
     ] = None
 
     def compute(self) -> "Compute":
-        from tailfield.cluster.runtime import Compute
+        from tailfield.cluster.compute import Compute
 
         return Compute(self.workers, self.address)

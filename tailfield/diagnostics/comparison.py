@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,8 @@ STATIONARY = "stationary"
 _FOLDS = 5
 _MOST_FOLDED_SITES = 400  # Beyond this, one fold holds pairs enough.
 _MOST_HELD_SITES = 1000
-_MOST_CONFIRMED = 3
+_MOST_CONFIRMED = 2
+_CONFIRMATION = ["rival", "time_gain", "time_gain_error"]
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,9 @@ class Comparison:
         else:
             held, testing = everywhere, self.time_folds == trial.fold
             train, test = self.data.take_times(~testing), self.data.take_times(testing)
-        found = estimate_dependence(Problem(train.values, train.sites, spec, with_errors=False))
+        blocks = time_blocks(train, spec.block)
+        problem = Problem(train.values, train.sites, spec, blocks=blocks, with_errors=False)
+        found = estimate_dependence(problem)
         loss = self._loss(found.model, test, held)
         return Scored(loss, found.optimum.converged, curve=found.optimum.curve)
 
@@ -109,7 +112,7 @@ class Verdict:
 
 
 def compare(comparison: Comparison, task_map: TaskMap) -> Verdict:
-    """The candidate of least loss at held-out sites that also beats STATIONARY at held-out times.
+    """The candidate of least loss at held-out sites that also beats simpler ones at held-out times.
 
     Held-out sites share their storms with the training sites, so a flexible model can win there
     by fitting those storms' noise. Other times do not share it.
@@ -120,19 +123,34 @@ def compare(comparison: Comparison, task_map: TaskMap) -> Verdict:
         raise InputError(failure)
     table = pd.DataFrame([_row(name, folds) for name, folds in scored.items()])
     table = table.sort_values("holdout_loss", kind="stable").set_index("name")
-    table = table.assign(time_gain=np.nan, time_gain_error=np.nan)
-    best, baseline = STATIONARY, None
-    for name in list(table.index[: list(table.index).index(STATIONARY)])[:_MOST_CONFIRMED]:
-        say(f"Checking {name} against the stationary model on held-out times.")
-        baseline = _time_losses(comparison, STATIONARY, task_map) if baseline is None else baseline
-        gains = pd.Series(baseline - _time_losses(comparison, name, task_map))
-        table.loc[name, ["time_gain", "time_gain_error"]] = gains.mean(), gains.sem()
-        if not gains.mean() <= gains.sem():  # A record too short for the check cannot refute it.
-            best = name
-            break
-    return Verdict(
-        best, table.reset_index(), {name: folds[0].curve for name, folds in scored.items()}
-    )
+    table = table.assign(rival="", time_gain=np.nan, time_gain_error=np.nan)
+    best = _confirm(comparison, table, task_map)
+    curves = {name: folds[0].curve for name, folds in scored.items()}
+    return Verdict(best, table.reset_index(), curves)
+
+
+def _confirm(comparison: Comparison, table: pd.DataFrame, task_map: TaskMap) -> str:
+    """Climb from STATIONARY to the best uniform model, then to the best varying one."""
+
+    @cache
+    def losses(name: str) -> pd.Series:
+        return pd.Series(
+            [f.loss for f in _run(comparison, [name], "times", _FOLDS, task_map)[name]]
+        )
+
+    best, ranking = STATIONARY, list(table.index)
+    for varying in (False, True):
+        ahead = [
+            n for n in ranking[: ranking.index(best)] if comparison.specs[n].varying == varying
+        ]
+        for name in ahead[:_MOST_CONFIRMED]:
+            say(f"Checking {name} against {best} on held-out times.")
+            gains = losses(best) - losses(name)
+            table.loc[name, _CONFIRMATION] = best, gains.mean(), gains.sem()
+            if not gains.mean() <= gains.sem():  # A record too short to tell cannot refute it.
+                best = name
+                break
+    return best
 
 
 def _run(
@@ -141,12 +159,6 @@ def _run(
     trials = [Trial(name, over, fold) for fold in range(folds) for name in reversed(names)]
     results = dict(zip(trials, task_map(Comparison.attempt, comparison, trials), strict=True))
     return {name: [results[Trial(name, over, fold)] for fold in range(folds)] for name in names}
-
-
-def _time_losses(comparison: Comparison, name: str, task_map: TaskMap) -> np.ndarray:
-    return np.array(
-        [fold.loss for fold in _run(comparison, [name], "times", _FOLDS, task_map)[name]]
-    )
 
 
 def _row(name: str, folds: list[Scored]) -> dict[str, object]:

@@ -77,7 +77,7 @@ def _standardised(fit: Fit, data: Observations) -> np.ndarray:
     if margins is not None:
         if fit.data.units and data.units and fit.data.units != data.units:
             raise InputError(
-                f"The fit is in {fit.data.units} and these data in {data.units}; convert them first."
+                f"The fit is in {fit.data.units}, but the data in {data.units}; convert them first."
             )
         index = (
             known.index(data.sites.names) if np.isin(data.sites.names, known.names).all() else None

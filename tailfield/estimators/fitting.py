@@ -38,7 +38,7 @@ def fit(
     spec = check(observations, spec, resampled=start is not None)
     margins, warnings = margins_for(observations, spec)
     values = standardise(observations, margins, PROCESSES[str(spec.process)].scale)
-    blocks = time_blocks(observations, spec.block) if with_errors else None
+    blocks = time_blocks(observations, spec.block) if with_errors or start is None else None
     problem = Problem(
         values, observations.sites, spec, start, hold_geometry, blocks, with_errors, task_map
     )
@@ -55,11 +55,8 @@ def check(observations: Observations, spec: FitSpec, resampled: bool = False) ->
     """Refuse what cannot be fitted, before any long work. Returns the spec with its defaults."""
     spec, count = resolve(spec, observations), len(observations.sites)
     choose_device(spec.device)
-    listed = spec.vecchia or spec.pairs or spec.max_distance
-    if spec.process == "r-pareto" and not listed:
-        needed = (3 if spec.method == "wls" else 96) * count**2
-        way_out = "use --method gsm --vecchia 10, or --method wls --pairs 200000"
-        require_memory(needed, f"--method {spec.method} on {count:,} sites", way_out)
+    way_out = "use --method gsm --vecchia 10, or --method wls --pairs 200000"
+    require_memory(dense_bytes(spec, count), f"--method {spec.method} on {count:,} sites", way_out)
     if not resampled:
         check_for_fitting(observations)
         time_blocks(observations, spec.block)
@@ -71,6 +68,13 @@ def check(observations: Observations, spec: FitSpec, resampled: bool = False) ->
             "are not on one line; use --warp none."
         )
     return spec
+
+
+def dense_bytes(spec: FitSpec, sites: int) -> int:
+    """What an r-Pareto loss on all pairs holds at once."""
+    if spec.process != "r-pareto" or spec.vecchia or spec.pairs or spec.max_distance:
+        return 0
+    return (3 if spec.method == "wls" else 96) * sites**2
 
 
 def can_warp(observations: Observations, warp: str) -> bool:

@@ -60,7 +60,7 @@ class FitSpec(BaseModel):
         try:
             super().__init__(**options)
         except ValidationError as error:
-            raise InputError(_sentence(error)) from None
+            raise InputError(first_complaint(error)) from None
 
     def replace(self, **changes: Any) -> FitSpec:
         return FitSpec(**(self.model_dump() | changes))
@@ -72,6 +72,11 @@ class FitSpec(BaseModel):
     @property
     def regional(self) -> bool:
         return self.regions is not None or self.region_labels is not None
+
+    @property
+    def varying(self) -> bool:
+        """Whether dependence may change across the map, and not just by direction."""
+        return self.regional or self.warp not in ("none", "linear")
 
     @property
     def risk_site(self) -> str | None:
@@ -186,11 +191,11 @@ def _margin_rules(spec: FitSpec) -> list[tuple[bool, str]]:
     ]
 
 
-def _sentence(error: ValidationError) -> str:
+def first_complaint(error: ValidationError, command: str = "fit") -> str:
     first = error.errors()[0]
     if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
         return str(cause)
     option = "--" + str(first["loc"][0]).replace("_", "-")
     if first["type"] == "extra_forbidden":
-        return f"There is no option {option}; `tailfield fit --help` lists them."
+        return f"There is no option {option}; `tailfield {command} --help` lists them."
     return f"{option} cannot be {first['input']!r}: {first['msg'].replace('Input', 'it')}."

@@ -45,14 +45,18 @@ def _verdict_in_words(analysis: Analysis) -> list[str]:
     table = analysis.verdict.table.set_index("name")
     losses, lines = table["holdout_loss"], []
     if spec.process == "r-pareto":
-        margin = f"its held-out loss is {losses[best] / losses[STATIONARY]:.2f} of the stationary model's"
+        ratio = losses[best] / losses[STATIONARY]
+        margin = f"its held-out loss is {ratio:.2f} of the stationary model's"
     else:
         gain = losses[STATIONARY] - losses[best]
-        margin = f"its held-out log-likelihood beats the stationary model's by {gain:.2g} a pair and time"
-    if spec.regional or spec.warp not in ("none", "linear"):
+        margin = f"it gains {gain:.2g} in held-out log-likelihood for each pair and time"
+    if spec.varying:
         lines.append(f"Dependence changes across the map. The best model is {best}: {margin}.")
     elif spec.warp == "linear" or (spec.process == "smith" and best != STATIONARY):
-        lines.append(f"Dependence differs by direction. The best model is {best}: {margin}.")
+        lines.append(
+            "Dependence differs by direction, but the data show no change across the map. "
+            f"The best model is {best}: {margin}."
+        )
     else:
         lines.append(
             "No warp beats the stationary model, so the data show no change across the map."
@@ -75,8 +79,8 @@ def _add_comparison(report: Report, analysis: Analysis) -> None:
     report.section("The candidates")
     report.text(
         f"Each candidate was fitted without some sites, and scored by the mean {loss} of the pairs "
-        "that hold one of them. Those sites see the same storms as the rest, so the winner must also "
-        "beat the stationary model on held-out times, by more than one standard error (time_gain)."
+        "that hold one of them. Those sites see the same storms as the rest, so the winner must "
+        "also beat a simpler rival on held-out times (time_gain), by over one standard error."
     )
     scored = table.dropna(subset="holdout_loss")[::-1]
     figure, (axes,) = panels(height=0.9 + 0.3 * len(scored))

@@ -22,6 +22,8 @@ def add_geometry(report: Report, fit: Fit, values: np.ndarray, stationary: Model
     report.section("Dependence")
     if _is_warped(fit.model):
         figure, axes = panels(2, height=4.4)
+        axes[1].sharex(axes[0])
+        axes[1].sharey(axes[0])
         draw_plane(axes[0], fit.data.sites, None, "The map")
         draw_plane(axes[1], fit.data.sites, fit.model, "The warped plane")
         report.figure(
@@ -84,9 +86,12 @@ def _add_chi_by_distance(
         error = np.sqrt(np.nanmean((chi - empirical) ** 2))
         name = "stationary model" if model is stationary else "fitted model"
         panel.scatter(distances, empirical, s=4, color="0.6", linewidths=0, label="pairs of sites")
-        panel.scatter(
-            distances, chi, s=2, color="C3", linewidths=0, label=f"{name}, error {error:.3f}"
+        order = np.argsort(distances)
+        is_curve = np.diff(chi[order]).max(initial=0) < 1e-6
+        style = (
+            {"linestyle": "-"} if is_curve else {"linestyle": "", "marker": ".", "markersize": 2}
         )
+        panel.plot(distances[order], chi[order], "C3", label=f"{name}, error {error:.3f}", **style)
         panel.set(title=title, xlabel=f"distance ({sites.distance_unit})", ylim=(-0.02, 1.02))
         panel.legend(markerscale=3, loc="upper right")
     axes[0].set(ylabel=chi_name(fit.spec))

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
-from tailfield.cluster.runtime import Compute
 from tailfield.data.observations import Observations
 from tailfield.data.outputs import Output
 from tailfield.diagnostics.comparison import STATIONARY, Comparison, Verdict, compare
@@ -122,7 +122,7 @@ def _record(
 ) -> None:
     fit = analysis.fit
     for row in analysis.verdict.table.to_dict("records"):
-        name, error = row.pop("name"), row.pop("error")
+        name, error, _ = (row.pop(column) for column in ("name", "error", "rival"))
         child = tracker.start("candidate", name, specs[name].options(), run)
         child.metrics(row)
         child.curve("loss", analysis.verdict.curves[name])

@@ -4,8 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from tailfield.cluster.compute import Compute, Needs
 from tailfield.cluster.resumable import resumable_map, task_map
-from tailfield.cluster.runtime import Compute
+from tailfield.cluster.store import STORE_FOLDER
 from tailfield.data.outputs import Output
 from tailfield.diagnostics.bootstrap import Bootstrap
 from tailfield.diagnostics.resampling import (
@@ -15,7 +16,8 @@ from tailfield.diagnostics.resampling import (
     replicate_record,
 )
 from tailfield.errors import InputError, RunError
-from tailfield.estimators.fitting import check
+from tailfield.estimators.fitting import check, dense_bytes
+from tailfield.estimators.problem import choose_device
 from tailfield.estimators.result import Fit
 from tailfield.feedback import say, warn
 from tailfield.models.model import Model
@@ -25,6 +27,8 @@ from tailfield.platform.reports.fit import model_name, parameter_lines
 from tailfield.platform.reports.page import REPORT_FILE
 from tailfield.platform.tracking import Run, Tracker
 from tailfield.platform.workflows.fit import fit_identity, fit_outcome, run_params
+
+_COPIES_OF_DATA = 8
 
 
 def resample(
@@ -44,9 +48,11 @@ def resample(
         resampler,
         tasks,
         compute,
-        store=output and output.path / ".tailfield-tasks",
+        store=output and output.path / STORE_FOLDER,
         identity=output and output.identity,
         label="Bootstrap",
+        force=output is not None and output.force,
+        needs=_needs(resampler.fit),
     )
     found = {result.key: result.error or result.value for result in results}
     return Bootstrap.of(resampler, {task: found[key] for key, task in tasks.items()})
@@ -118,6 +124,11 @@ def record_bootstrap(run: Run, result: Bootstrap) -> None:
     run.metrics(result.intervals["estimate"].to_dict() | result.metrics())
     for name, (low, high) in result.bounds().items():
         run.metrics({f"{name}_low": low, f"{name}_high": high})
+
+
+def _needs(fit: Fit) -> Needs:
+    memory = _COPIES_OF_DATA * fit.data.values.nbytes + dense_bytes(fit.spec, len(fit.data.sites))
+    return Needs(memory=memory, gpus=int(choose_device(fit.spec.device).type == "cuda"))
 
 
 def _check(fit: Fit, count: int, site_draws: int | None) -> None:

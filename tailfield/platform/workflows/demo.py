@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tailfield.cluster.runtime import Compute
+from tailfield.cluster.compute import Compute
 from tailfield.data.datasets import to_dataset
 from tailfield.data.observations import Observations
 from tailfield.data.sites import Sites
@@ -26,7 +26,7 @@ _SIDE, _WIDTH, _RANGE, _SMOOTHNESS, _SHAPE = 10, 100.0, 30.0, 1.2, 0.1
 
 
 def demo_case(seed: int) -> tuple[Observations, Model]:
-    """Sixty summers of daily rain on a grid: r-Pareto events, with GPD margins wetter in the west."""
+    """Sixty summers of daily rain: r-Pareto events, with GPD margins that are wetter westward."""
     sites = Sites.on_grid(_SIDE, _SIDE, (0, _WIDTH))
     truth = make_model("r-pareto", sites, _RANGE, _SMOOTHNESS, risk="max", warp="arch3")
     days = pd.date_range("1961-01-01", "2020-12-31")

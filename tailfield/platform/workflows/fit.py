@@ -4,8 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
-from tailfield.cluster.runtime import Compute
 from tailfield.data.observations import Observations
 from tailfield.data.outputs import Output
 from tailfield.diagnostics.partitions import recovery

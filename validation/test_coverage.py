@@ -1,0 +1,72 @@
+"""Do the default 95% intervals cover the truth when there is a warp to estimate?"""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tailfield.cluster.compute import Compute
+from tailfield.cluster.resumable import resumable_map
+from tailfield.data.sites import Sites
+from tailfield.diagnostics.intervals import interval
+from tailfield.diagnostics.resampling import Resampler
+from tailfield.estimators.fitting import fit
+from tailfield.estimators.spec import FitSpec
+from tailfield.models.model import make_model
+from tailfield.simulators.sampling import simulate
+
+DATA_SETS, REPLICATES = 100, 25
+# The risk and the number of simulated rows, and the options of the fit.
+DESIGNS = {
+    "events": ("sum", 250, {}),
+    "margins": ("max", 2000, {"margins": "gpd"}),
+    "gsm": ("max", 250, {"method": "gsm"}),
+}
+
+
+def one_data_set(design, seed):
+    """Each data set has its own 60 sites and its own warp of architecture 3."""
+    risk, rows, options = DESIGNS[design]
+    sites = Sites.from_coords(np.random.default_rng(seed).random((60, 2)))
+    truth = make_model("r-pareto", sites, 0.2, 1.0, risk=risk, warp="arch3", warp_seed=seed)
+    data = simulate(truth, sites, rows, seed)
+    if "margins" in options:
+        data = replace(data, values=data.values**0.1, attrs={})
+    resampler = Resampler(fit(data, FitSpec(warp="arch3", **options)), seed)
+    models = [resampler.refit(None, number).model for number in range(REPLICATES)]
+    return [resampler.summary(model) for model in (truth, resampler.fit.model, *models)]
+
+
+def checks(summaries, rows):
+    table = pd.DataFrame(summaries)
+    for name, (truth, estimate, *replicates) in table.items():
+        bounds = {
+            "default": interval(name, estimate, np.array(replicates), rows),
+            "percentile": np.quantile(replicates, [0.025, 0.975], method="weibull"),
+        }
+        for method, (low, high) in bounds.items():
+            covered, width = low <= truth <= high, high - low
+            yield name, method, covered, width, estimate - truth, np.mean(replicates) - estimate
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_default_intervals_cover(design):
+    kept = os.environ.get("TAILFIELD_VALIDATION_STORE")  # A folder here lets the check resume.
+    results = resumable_map(
+        one_data_set,
+        design,
+        {str(seed): seed for seed in range(DATA_SETS)},
+        Compute(),
+        store=kept and Path(kept) / design,
+        identity=design,
+        label=design,
+    )
+    rows = [row for result in results for row in checks(result.value, DESIGNS[design][1])]
+    columns = ["quantity", "method", "coverage", "width", "bias", "bootstrap_bias"]
+    means = pd.DataFrame(rows, columns=columns).groupby(["method", "quantity"]).mean()
+    print(f"\n{design}\n{means.round(4)}")
+    assert len(rows) == 8 * DATA_SETS
+    assert means["coverage"]["default"][["smoothness", "chi_mean"]].between(0.90, 0.98).all()
