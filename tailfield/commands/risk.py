@@ -23,8 +23,8 @@ def risk(
         Path | None,
         Option(
             metavar="FILE",
-            help="A table of the sites to include: the column site, and perhaps weight. The total "
-            "is the sum of weight × value, or without weights the areal mean.",
+            help="A table of the sites to include, with the columns site and weight (1 if absent). "
+            "The total is then the sum of weight × value, and not the areal mean.",
             show_default=False,
         ),
     ] = None,
@@ -65,13 +65,17 @@ def risk(
     periods, counts = _numbers(years, "--years"), _numbers(at_least, "--at-least")
 
     from tailfield.cluster.compute import Compute
+    from tailfield.data.reading import read_site_weights
     from tailfield.diagnostics.risk import Question
     from tailfield.estimators.storage import load_fit
     from tailfield.platform.tracking import Tracker
     from tailfield.platform.workflows import risk as workflow
 
     fitted = load_fit(fit)
-    names, weights = (site or None, None) if sites is None else workflow.read_portfolio(sites)
+    names, weights = site or None, None
+    if sites is not None:
+        listed = read_site_weights(sites, fitted.data.sites.names)
+        names, weights = fitted.data.sites.names[listed > 0].tolist(), listed[listed > 0].tolist()
     question = Question.about(fitted.data, names, weights, periods, counts, per_year, n)
     compute = Compute(parallel.workers, parallel.address)
     with Tracker(tracking.experiment_name) as tracker:

@@ -14,7 +14,7 @@ from tailfield.diagnostics.pair_scores import PairScores
 _TIME_BLOCKS = 30
 _MOST_VALUES = 3_000_000
 _FEWEST_TIMES = 30
-_SIGNIFICANCE = 0.025
+_SIGNIFICANCE = 0.01
 _LEAST_DECAY = 0.04
 
 
@@ -78,6 +78,8 @@ def fading(observations: Observations) -> Fading | None:
 
 def independence_warning(observations: Observations) -> str | None:
     """A sentence if the data look asymptotically independent."""
+    if observations.attrs.get("process") == "r-pareto":
+        return None  # Rows that were picked for being extreme hold no series of levels to compare.
     found = fading(observations)
     if found is None or found.p_value > _SIGNIFICANCE or found.decay < _LEAST_DECAY:
         return None

@@ -25,7 +25,7 @@ class Conditioner:
     """Holds the model's factors at these sites, for any number of independent batches."""
 
     def __init__(self, model: Model, sites: Sites) -> None:
-        self.process = model.process
+        self.process, self.size = model.process, len(sites)
         self.sampler = None if isinstance(self.process, RPareto) else make_sampler(model, sites)
         self.field = getattr(self.sampler, "field", None)
         if self.field is None and not isinstance(self.process, InvertedBrownResnick):
@@ -40,7 +40,8 @@ class Conditioner:
         if self.sampler is None:
             return functools.partial(self._pareto, rng)
         if isinstance(self.process, InvertedBrownResnick):
-            pool = self.sampler.draw(max(size, _SMALLEST_POOL), rng)
+            # Here the pool sets the error, and with few sites a large one is cheap.
+            pool = self.sampler.draw(max(size * max(16 // self.size, 1), _SMALLEST_POOL), rng)
             return functools.partial(_inverted, pool, rng)
         pool = self.sampler.draw(max(size // 4, _SMALLEST_POOL), rng)
         return functools.partial(self._max_stable, pool, rng)

@@ -38,7 +38,7 @@ class Record:
         return np.where(seen, self.values, 0) @ weights * weights.sum() / (seen @ weights)
 
     def joint_counts(self, site_levels: np.ndarray) -> np.ndarray:
-        """The rows on which at least k sites passed their levels (period, k); NaN without levels."""
+        """On how many rows at least k sites passed their levels (period, k); NaN if unknown."""
         share = (~np.isnan(self.values)).mean(axis=1)
         counts = np.rint([(self.values > levels).sum(axis=1) / share for levels in site_levels])
         found = (counts[:, None] >= self.question.at_least[:, None]).sum(axis=2)

@@ -21,7 +21,7 @@ _SURPRISE = 0.001
 
 
 def last_reach(margins: Margins | None, size: int) -> np.ndarray:
-    """The rarest survival probability for which each site has a level: ranks end with the record."""
+    """The rarest survival probability at which each site has a level: ranks end somewhere."""
     if margins is None or isinstance(margins, GEVMargins):
         return np.zeros(size)
     ranks = np.isnan(margins["shape"]) if isinstance(margins, GPDMargins) else True
@@ -91,7 +91,7 @@ def cautions(
         *_surprises(catalogue, record, joint, totals),
         (
             question.years[question.years > 10 * len(fit.data) / question.per_year],
-            "the period is over ten times the record's length, so the figures rest on the model alone.",
+            "the period is over ten times the record's length, so only the model speaks.",
         ),
     ]
     lines = [
@@ -156,6 +156,6 @@ def _surprises(
         ),
         (
             years[far(passed, 1 / years) & totals["level"].notna().to_numpy()],
-            "the record's totals pass the model's level far more or far less often than they should.",
+            "the record's totals pass the model's level far too often or too seldom.",
         ),
     ]

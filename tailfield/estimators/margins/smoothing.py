@@ -19,6 +19,7 @@ from tailfield.models.margins.base import site_blocks
 from tailfield.models.margins.shape import bend
 
 _NEIGHBOURS = 6
+_EXCESS_VARIANCE = 20  # Simulated shapes have about 1 + 20/n times the asymptotic variance.
 _SUPPORT_MARGIN = 0.02
 
 
@@ -66,7 +67,10 @@ def _information(fits: SiteFits) -> np.ndarray:
             for j in range(i, 3)
         }
         blocks.append(samples.summed_over_time(parts))
-    information = np.concatenate(blocks)
+    # In short records the shape varies more than theory says, which would pass for structure.
+    trust = np.ones(fits.coefficients.shape)
+    trust[:, -1] = (1 + _EXCESS_VARIANCE / fits.samples.count) ** -0.5
+    information = np.concatenate(blocks) * trust[:, :, None] * trust[:, None, :]
     # A site that lacks some months cannot tell its harmonic terms apart.
     return information * (1 + 1e-8 * np.eye(information.shape[1]))
 

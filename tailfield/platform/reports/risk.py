@@ -19,7 +19,6 @@ _HEADS = {
     "high": "to",
     "simulation_error": "simulation error",
     "yearly_chance": "chance in a year",
-    "observed": "rows seen",
 }
 _MOST_PANELS = 6
 
@@ -83,6 +82,16 @@ def _spread(low: float | None, high: float | None) -> str:
     return f" (95% interval {_rounded(low)} to {_rounded(high)})"
 
 
+def _readable(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    percent = {"simulation_error": table["simulation_error"] / table[column].abs()}
+    percent["outside"] = table["outside"]
+    shown = table.assign(**{k: v.map("{:.1%}".format, "ignore") for k, v in percent.items()})
+    if column == "rate":
+        rates = shown.select_dtypes(float).columns.drop("years")
+        shown[rates] = shown[rates].map(lambda value: float(f"{value:.3g}"))
+    return shown.rename(columns=_HEADS)
+
+
 def _curves(axes: Any, table: pd.DataFrame, column: str) -> None:
     if "low" in table:
         band = table["years"], table["low"], table["high"]
@@ -108,9 +117,9 @@ def _add_joint(report: Report, question: Question, joint: pd.DataFrame) -> None:
             panel.set_visible(False)
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
         report.figure(figure, "How often that many sites pass their own T-year levels on one row.")
-    shown = joint.drop(columns="probability").round({"outside": 2})
+    shown = joint.drop(columns=["probability", "observed"])
     report.table(
-        shown.rename(columns=_HEADS),
+        _readable(shown, "rate"),
         "The interval and the stationary and empirical columns are times a year too. “Outside” is "
         "the share of the probability where dependence was not fitted. The chance in a year takes "
         "rows as independent, and is an upper bound where extremes come in runs.",
@@ -128,7 +137,7 @@ def _add_totals(report: Report, fit: Fit, question: Question, totals: pd.DataFra
     axes.set(ylabel=_total_name(question) + units)
     axes.legend()
     report.figure(figure, "The level that the total passes on one row in T years, on average.")
-    report.table(totals.round({"outside": 2}).rename(columns=_HEADS))
+    report.table(_readable(totals, "level"))
 
 
 def _add_sites(report: Report, fit: Fit, question: Question, levels: pd.DataFrame) -> None:
@@ -136,6 +145,8 @@ def _add_sites(report: Report, fit: Fit, question: Question, levels: pd.DataFram
     fields = {"Weight": question.weights} | {
         f"{t:g}-year level": known[t].to_numpy() for t in known
     }
+    if len(fields) > 1 and not np.ptp(question.weights):
+        del fields["Weight"]
     figure, axes = panels(len(fields), height=3.5, width=5 * len(fields))
     for panel, (title, values) in zip(axes, fields.items(), strict=True):
         everywhere = np.full(len(question.sites), np.nan)

@@ -32,18 +32,6 @@ _GEOMETRY_OPTIONS = (
 )  # fmt: skip
 
 
-def read_portfolio(path: Path) -> tuple[list[str], list[float] | None]:
-    """The sites that a table lists, and their weights if it has any."""
-    from tailfield.data.reading import read_site_table
-
-    table = read_site_table(path)
-    try:
-        weights = table["weight"].astype(float).tolist() if "weight" in table else None
-    except ValueError:
-        raise InputError(f"Some weights in {path} are not numbers; correct them.") from None
-    return table.index.tolist(), weights
-
-
 def run_risk(
     fit: Fit,
     question: Question,
@@ -117,7 +105,7 @@ def _stationary(fit: Fit) -> Model | None:
 
 
 def _independence(fit: Fit) -> list[str]:
-    if isinstance(fit.model.process, InvertedBrownResnick) or fit.spec.threshold == 0:
+    if isinstance(fit.model.process, InvertedBrownResnick):
         return []
     warning = independence_warning(without_seasons(fit.data, fit.model.margins))
     return [warning] if warning else []

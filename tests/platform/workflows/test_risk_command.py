@@ -1,0 +1,54 @@
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+from tailfield.data.sites import Sites
+from tailfield.estimators.fitting import fit
+from tailfield.estimators.spec import FitSpec
+from tailfield.estimators.storage import save_fit
+from tailfield.platform.tracking import tracking_uri
+from tests.diagnostics.known_risk import true_fit
+
+QUICK = ("--per-year", 1, "-n", 4000, "--workers", 1)
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    data = replace(true_fit("brown-resnick", Sites.on_grid(3, 3)).data, attrs={}, units="mm")
+    fitted = fit(data, FitSpec(process="brown-resnick", margins="gev", warp="linear"))
+    save_fit(fitted, folder := tmp_path_factory.mktemp("fit"))
+    return folder, fitted.model.theta(data.sites)
+
+
+def test_risk_writes_and_records_its_figures(tailfield, saved, tmp_path):
+    import mlflow
+
+    (tmp_path / "sites.csv").write_text("site,weight\n8,3\n2,1\n")
+    options = ("--sites", "sites.csv", "--years", "10,50", "-B", 6, "--json")
+    found = tailfield("risk", saved[0], *QUICK, *options).json
+    theta = saved[1].sel(site="8", site2="2").item()
+    assert found["metrics"]["rate_k2_10y"] == pytest.approx(0.9**theta - 0.8, rel=0.1)
+    low, high = found["intervals"]["total_50y"]
+    assert low < found["metrics"]["total_50y"] < high
+    totals = pd.read_parquet("risk/totals.parquet")
+    assert totals["stationary"].tolist() == pytest.approx(totals["level"].tolist(), rel=0.05)
+    assert xr.load_dataset("risk/events.nc")["weight"].to_series().to_dict() == {"2": 1, "8": 3}
+    assert "block maxima" in (tmp_path / "risk/report.html").read_text()
+    run = mlflow.MlflowClient(tracking_uri()).get_run(found["run_id"])
+    assert run.data.metrics == found["metrics"] and run.info.status == "FINISHED"
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ((), "--per-year"),
+        ((*QUICK, "--years", "ten"), "give numbers"),
+        ((*QUICK, "-B", 1), "two replicates"),
+        ((*QUICK, "--site", "1", "--sites", "x.csv"), "not both"),
+    ],
+)
+def test_bad_input_writes_nothing(tailfield, saved, tmp_path, options, words):
+    assert tailfield("risk", saved[0], "--no-track", *options).refused(words)
+    assert not (tmp_path / "risk").exists()
