@@ -6,6 +6,8 @@ from pathlib import Path
 
 from tailfield.errors import InputError
 
+RAY_START_SECONDS = 12.0  # With the workers' imports.
+
 
 @dataclass(frozen=True)
 class Compute:

@@ -10,15 +10,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tailfield.cluster.compute import Compute, Needs
+from tailfield.cluster.compute import RAY_START_SECONDS, Compute, Needs
 from tailfield.cluster.runtime import connect, connected
 from tailfield.cluster.store import TaskStore, open_store
 from tailfield.cluster.tasks import LostTask, run_here, run_on_ray
 from tailfield.errors import InputError, RunError
 from tailfield.estimators.problem import TaskMap
 from tailfield.feedback import progress, say
-
-RAY_START_SECONDS = 12.0  # With the workers' imports.
 
 
 @dataclass(frozen=True)

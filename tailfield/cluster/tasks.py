@@ -50,7 +50,7 @@ def run_on_ray(
                     with quiet():
                         limit = _in_flight(compute, needs)
                 for reference in ready:
-                    yield flying.pop(reference), _fetch(reference)
+                    yield flying.pop(reference), fetch(reference)
         finally:
             for reference in flying:
                 with suppress(Exception):
@@ -63,7 +63,7 @@ def _in_flight(compute: Compute, needs: Needs) -> int:
     return compute.workers if compute.workers and compute.workers < room else 2 * room
 
 
-def _fetch(reference: Any) -> Any:
+def fetch(reference: Any) -> Any:
     import ray
 
     try:

@@ -17,7 +17,7 @@ from tailfield.models.processes.simulated import GaussianCopula, GaussianMixture
 from tailfield.models.risks import EventRule, Risk
 from tailfield.models.scales import to_survival
 from tailfield.simulators.base import Sampler
-from tailfield.simulators.gaussian import gaussian_field
+from tailfield.simulators.gaussian import gaussian_field, memory_needed
 from tailfield.simulators.max_stable import MaxStableSampler
 from tailfield.simulators.mixtures import (
     GaussianCopulaSampler,
@@ -82,6 +82,10 @@ class Simulation:
         if self.n < 1 or self.seed < 0:
             raise InputError("A simulation needs at least one field and a seed of 0 or more.")
         self.model.geometry.check_coordinates(self.sites)
+        if (site := event_rule(self.model).risk.site) is not None:
+            self.sites.index([site])
+        what = f"Simulating at {len(self.sites):,} sites"
+        require_memory(memory_needed(len(self.sites)), what, "use fewer sites")
         if self.data_units:
             _ = self.margins
 
@@ -129,8 +133,8 @@ class Simulation:
         seen = np.flatnonzero(self.margins.parameters["month_share"]) + 1
         return seen[rows % len(seen)]
 
-    def attributes(self, sampler: Sampler) -> dict[str, str | float]:
-        """What a reader needs to know the values' scale and the truth behind them."""
+    def truth(self) -> dict[str, str | float]:
+        """The values' scale, and the model behind them."""
         process = self.model.process
         found: dict[str, str | float] = {
             "process": process.name,
@@ -141,8 +145,16 @@ class Simulation:
             found["risk"] = str(event_rule(self.model).risk)
         if process.correlated and isinstance(self.model.geometry, Plane):
             found["correlation"] = self.model.geometry.variogram.name
+        return found
+
+    def attributes(self, sampler: Sampler) -> dict[str, str | float]:
         exact = "true" if sampler.exact else "false"
-        return found | {"exact": exact, "method": sampler.method, "seed": str(self.seed)}
+        return self.truth() | {"exact": exact, "method": sampler.method, "seed": str(self.seed)}
+
+    def observations(self, values: np.ndarray, attrs: dict[str, str | float]) -> Observations:
+        times = np.arange(self.n)
+        labels = {} if (months := self.months(times)) is None else {"month": months}
+        return Observations(values, self.sites, times, "z", "", labels, self.site_fields(), attrs)
 
     def site_fields(self) -> dict[str, np.ndarray]:
         """The true warp or regions, if the geometry has any."""
@@ -165,12 +177,4 @@ def simulate(
     sampler, values = job.sampler(), np.empty((n, len(sites)))
     for chunk in range(job.n_chunks):
         values[job.rows(chunk)] = job.chunk(sampler, chunk)
-    months = job.months(np.arange(n))
-    return Observations(
-        values,
-        sites,
-        np.arange(n),
-        labels={} if months is None else {"month": months},
-        site_labels=job.site_fields(),
-        attrs=job.attributes(sampler),
-    )
+    return job.observations(values, job.attributes(sampler))

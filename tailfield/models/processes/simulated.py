@@ -65,7 +65,7 @@ class GaussianMixture(_TailIndependent):
 
 
 class GaussianCopula(_TailIndependent):
-    """A Gaussian field with a power variogram, on Pareto margins (Shao, Richards and Huser, B.3)."""
+    """A Gaussian field with a power variogram, on Pareto margins (Shao et al., B.3)."""
 
     name = "gaussian-copula"
     scale = "pareto"

@@ -14,6 +14,11 @@ from tailfield.simulators.gaussian.vecchia import VecchiaField
 MOST_DENSE_SITES = 12_000  # γ and its factor then take 2.3 GB.
 
 
+def memory_needed(n_sites: int) -> int:
+    """The most that a sampler takes, in bytes."""
+    return 17 * n_sites**2 if n_sites <= MOST_DENSE_SITES else 6000 * n_sites
+
+
 def gaussian_field(geometry: Geometry, sites: Sites, unit_variance: bool) -> GaussianField:
     """The cheapest exact method that suits the sites, or else a Vecchia factor."""
     gamma = Gamma(geometry, sites)

@@ -1,0 +1,116 @@
+"""Samplers against the textbook algorithms in NumPy, on one thread each."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from scipy.linalg import cholesky
+
+from benchmarks.measure import Row, measure
+from tailfield.cluster.compute import Compute
+from tailfield.data.sites import Sites
+from tailfield.models.model import make_model
+from tailfield.platform.workflows.simulate import write_simulation
+from tailfield.simulators.sampling import Simulation, make_sampler
+from tailfield.simulators.threads import one_thread
+
+GRID = Sites.on_grid(30, 30, (0, 30))
+PLAIN = "plain extremal functions"
+
+
+class Plain:
+    """Unscreened samplers on one Cholesky factor, whose draws come 64 at a time."""
+
+    def __init__(self, model, sites, rng):
+        self.gamma, self.rng, self.pool = model.geometry.matrix(sites), rng, []
+        self.correlated, first = model.process.correlated, self.gamma[0]
+        covariance = 1 - self.gamma if self.correlated else first + first[:, None] - self.gamma + 1
+        self.factor = cholesky(covariance)
+
+    def tilted(self, j):
+        self.pool = self.pool or list(self.rng.standard_normal((64, len(self.gamma))) @ self.factor)
+        field = self.pool.pop()
+        if not self.correlated:
+            return np.exp(field - field[j] - self.gamma[j])
+        rho = 1 - self.gamma[j]
+        return np.maximum(rho + (field - rho * field[j]) / np.sqrt(self.rng.chisquare(2)), 0)
+
+    def max_stable(self):
+        values = np.zeros(len(self.gamma))
+        for j in range(len(values)):
+            arrival = self.rng.exponential()
+            while 1 / arrival > values[j]:
+                candidate = self.tilted(j) / arrival
+                if (candidate[:j] < values[:j]).all():
+                    np.maximum(values, candidate, out=values)
+                arrival += self.rng.exponential()
+        return values
+
+    def max_risk(self):
+        while True:
+            candidate = self.tilted(self.rng.integers(len(self.gamma)))
+            if candidate.max() <= 1:
+                return candidate / self.rng.random()
+
+
+def _margin_note(ours, plain):
+    means = [np.mean(1 / np.asarray(measured.result)) for measured in (ours, plain)]
+    return f"one thread; mean of 1/Z (truly 1): {means[0]:.2f}, baseline {means[1]:.2f}"
+
+
+def bench_shared_parameters():
+    rng = np.random.default_rng(0)
+    for process, target in [("brown-resnick", "15×"), ("schlather", "15×; 47 ms")]:
+        model = make_model(process, GRID, 3.0, 1.0)
+        with one_thread():
+            sampler, plain = make_sampler(model, GRID), Plain(model, GRID, rng)
+            sampler.draw(1, rng)
+            ours = measure(lambda s=sampler: s.draw(200, rng), 5, per=200)
+            theirs = measure(lambda p=plain: [p.max_stable() for _ in range(15)], 3, per=15)
+        work = f"exact {process} field, 900 sites, shared parameters (range 3, smoothness 1)"
+        yield Row(work, ours, theirs, PLAIN, target, _margin_note(ours, theirs))
+
+
+def bench_own_parameters():
+    rng = np.random.default_rng(0)
+    shapes = rng.uniform((0.5, 0.3), (5, 1.8), (30, 2))
+    models = [make_model("brown-resnick", GRID, *shape) for shape in shapes]
+    with one_thread():
+        make_sampler(models[0], GRID).draw(1, rng)
+        ours = measure(lambda: [make_sampler(m, GRID).draw(1, rng) for m in models], 5, per=30)
+        theirs = measure(lambda: [Plain(m, GRID, rng).max_stable() for m in models], 2, per=30)
+    work = "exact brown-resnick field, 900 sites, own parameters (range 0.5–5, smoothness 0.3–1.8)"
+    yield Row(work, ours, theirs, PLAIN, "15×", _margin_note(ours, theirs))
+
+
+def bench_max_risk():
+    rng, sites = np.random.default_rng(0), Sites.on_grid(50, 50)
+    model = make_model("r-pareto", sites, 0.2, 1.0, risk="max")
+    with one_thread():
+        sampler, plain = make_sampler(model, sites), Plain(model, sites, rng)
+        sampler.draw(1, rng)
+        ours = measure(lambda: sampler.draw(1000, rng), 3, per=1000)
+        theirs = measure(lambda: [plain.max_risk() for _ in range(60)], 2, per=60)
+    work = "max-risk event, 2,500 sites (range 0.2, smoothness 1)"
+    yield Row(work, ours, theirs, "plain rejection", "30×; 6 ms", "one thread")
+
+
+def _large(work, risk, n, warp):
+    sites = Sites.on_grid(316, 316) if warp == "none" else Sites.on_grid(400, 250)
+    job = Simulation(make_model("r-pareto", sites, 0.2, 1.0, risk=risk, warp=warp), sites, n)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "events.nc"
+        ours = measure(lambda: write_simulation(job, path, Compute(1)))
+        with xr.open_dataset(path) as written:
+            note = f"one thread, set-up and file included; {written.method}, exact: {written.exact}"
+    return Row(f"{n} {risk}-risk events, {work}", ours, target="4 GB", note=note)
+
+
+def bench_large_grid():
+    yield _large("316 × 316 grid", "sum", 250, "none")
+    yield _large("316 × 316 grid", "max", 24, "none")
+
+
+def bench_large_warp():
+    yield _large("100,000 warped sites", "sum", 250, "arch3")

@@ -1,0 +1,113 @@
+"""`simulate`: fields from a known or a fitted model, streamed to a file."""
+
+import hashlib
+import shutil
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tailfield.cluster.compute import Compute
+from tailfield.cluster.simulators import ChunkSource
+from tailfield.data.limits import MAX_SIMULATED_VALUES, require_at_most, require_memory
+from tailfield.data.outputs import STAMP_ATTRIBUTE, Output
+from tailfield.data.sites import Sites
+from tailfield.errors import InputError
+from tailfield.estimators.storage import load_fit
+from tailfield.feedback import progress, say, warn
+from tailfield.models.truths import make_truth
+from tailfield.platform.field_files import field_writer, outline
+from tailfield.platform.outcome import Outcome
+from tailfield.simulators.sampling import Simulation
+
+
+def run_simulate(
+    source: Path | dict[str, Any],
+    sites: Sites | None,
+    n: int,
+    seed: int,
+    data_units: bool,
+    path: Path,
+    force: bool,
+    compute: Compute,
+) -> Outcome:
+    """`source` is a fit's folder, or the arguments of `make_truth`."""
+    units = ""
+    if isinstance(source, Path):
+        fit = load_fit(source)
+        model, sites = fit.model, fit.data.sites if sites is None else sites
+        units = fit.data.units if data_units else ""
+    else:
+        assert sites is not None
+        side = float(np.ptp(sites.planar(), axis=0).max()) or 1.0
+        model = make_truth(sites=sites, **{"process": "r-pareto", "range": side / 5} | source)
+    job = Simulation(model, sites, n, seed, data_units)
+    output = Output(path, "simulate", _identity(job), force, is_folder=False)
+    _check_room(job, path)
+    say(_in_words(job))
+    with output.staged() as draft:
+        found = write_simulation(job, draft, compute, units, {STAMP_ATTRIBUTE: output.stamp})
+    exact = found["exact"] == "true"
+    warnings = () if exact else (f"The simulation is approximate: it uses a {found['method']}.",)
+    for warning in warnings:
+        warn(warning)
+    scale = "in the data's units" if data_units else f"on the {found['scale']} scale"
+    what = f"{n:,} {'exact' if exact else 'approximate'} {'event' if 'risk' in found else 'field'}"
+    lines = [f"{what}{'s' * (n > 1)} {scale}: {path}"]
+    extra = {"exact": exact, "n": n, "sites": len(sites)}
+    return Outcome(lines, model.parameters, output=path, warnings=warnings, extra=extra)
+
+
+def write_simulation(
+    job: Simulation,
+    path: Path,
+    compute: Compute,
+    units: str = "",
+    attrs: Mapping[str, str] | None = None,
+) -> dict[str, str | float]:
+    """Returns the file's global attributes."""
+    chunks = ChunkSource(job, compute)
+    blank = np.broadcast_to(np.nan, (job.n, len(job.sites)))
+    like = replace(job.observations(blank, chunks.attributes), units=units)
+    dataset = outline(like).assign_attrs(attrs or {})
+    with field_writer(path, dataset, job.chunk_rows) as write, progress("Fields", job.n) as advance:
+        for chunk, values in chunks:
+            write(job.rows(chunk), values)
+            advance(len(values))
+    return chunks.attributes
+
+
+def _identity(job: Simulation) -> dict[str, Any]:
+    model, sites, digest = job.model, job.sites, hashlib.sha256()
+    arrays = [sites.names, sites.coords, *(t.numpy() for t in model.geometry.state_dict().values())]
+    if job.data_units:
+        arrays += [v.values for v in job.margins.parameters.values() if v.dtype.kind != "O"]
+    for array in arrays:
+        digest.update(array.tobytes())
+    return {
+        "model": [model.process.name, model.parameters, model.geometry.config(), model.events],
+        "arrays": digest.hexdigest(),
+        "draws": [job.n, job.seed, job.data_units],
+    }
+
+
+def _check_room(job: Simulation, path: Path) -> None:
+    values = job.n * len(job.sites)
+    require_at_most(values, MAX_SIMULATED_VALUES, "values", "use a smaller -n or fewer sites")
+    require_memory(32 * job.n, "Numbering the fields", "use a smaller -n")
+    free = shutil.disk_usage(next(p for p in path.absolute().parents if p.exists())).free
+    if 8 * values > free:
+        raise InputError(
+            f"The file needs {8 * values / 2**20:,.0f} MB, but the disk has {free / 2**20:,.0f} MB "
+            "free; use a smaller -n, or another -o."
+        )
+
+
+def _in_words(job: Simulation) -> str:
+    model, sites = job.model, job.sites
+    parts = [f"{name} {value:.4g}" for name, value in model.parameters.items()]
+    parts += [f"risk {model.events.risk}"] if model.events else []
+    where = f"{len(sites):,} sites, {sites.extent():.4g} {sites.distance_unit} across"
+    return f"Simulating {model.process.name} ({', '.join(parts)}) at {where}."
