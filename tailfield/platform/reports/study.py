@@ -1,0 +1,128 @@
+"""The report of a study: for each measure, a table and a plot of means with Monte Carlo errors."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from tailfield.platform.reports.page import Report, number, panels
+from tailfield.platform.studies.results import CELL, measures, summary
+from tailfield.platform.studies.study import Study
+
+MEANINGS = {
+    "range": "the fitted range",
+    "smoothness": "the fitted smoothness",
+    "chi_rmse": "the root-mean-square error of χ; lower is better",
+    "swr": "the mean sitewise warping recovery; lower is better",
+    "sb": "the mean signed bias of warped distances; 0 is best",
+    "test_loglik": "the censored log-likelihood at the test sites; higher is better",
+    "test_loglik_gap": "the test log-likelihood less the true model's; higher is better",
+    "rand_index": "the share of pairs that are grouped as in the truth; higher is better",
+    "sill_rmse": "the root-mean-square error of the sill over the sites; lower is better",
+    "range_rmse": "the root-mean-square error of the range over the sites; lower is better",
+    "mse_range": "the mean squared error of the range; lower is better",
+    "mse_smoothness": "the mean squared error of the smoothness; lower is better",
+    "mse_theta": "the integrated squared error of θ(h); lower is better",
+    "energy_score": "the energy score of range and smoothness; lower is better",
+    "seconds": "the time to fit and to score, on one thread",
+}
+_SCENARIOS_A_TABLE, _MOST_PANELS = 6, 24
+
+
+def shown_measures(study: Study, table: pd.DataFrame) -> list[str]:
+    wins = [f"lowest_{study.keys.lowest}"] if study.keys.lowest else []
+    wanted = dict.fromkeys([*wins, *(study.keys.show or MEANINGS)])
+    return [name for name in wanted if name in measures(table)]
+
+
+def with_error(mean: float, error: float) -> str:
+    """The mean to the second digit of its error."""
+    if not error > 1e-9 * abs(mean):
+        return number(mean)
+    digits = max(0, 1 - math.floor(math.log10(error)))
+    return f"{mean:,.{digits}f} ± {error:,.{digits}f}"
+
+
+def measure_table(means: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Methods down and scenarios across, as text."""
+    rows = means[means["measure"] == name]
+    texts = rows.assign(text=list(map(with_error, rows["mean"], rows["error"])))
+    wide = texts.pivot(index="method", columns="scenario", values="text")
+    return wide.loc[rows["method"].unique(), rows["scenario"].unique()].fillna("–")
+
+
+def study_report(study: Study, table: pd.DataFrame, warnings: list[str], reduced: bool) -> Report:
+    means, shown = summary(table), shown_measures(study, table)
+    report = Report(study.keys.title, _findings(study, table, means, shown, reduced), warnings)
+    for name in shown:
+        if (means["measure"] == name).any():
+            _add_measure(report, means, name)
+    report.section("Every cell")
+    cells = table.groupby(CELL, sort=False).agg(
+        repeats=("repeat", "size"),
+        failed=("error", "count"),
+        warned=("warnings", "count"),
+        seconds=("seconds", "mean"),
+    )
+    report.table(cells.reset_index(), "results.parquet holds each task's warnings and error.")
+    if len(failed := table[table["error"].notna()]):
+        report.section("Failed tasks")
+        report.table(failed[[*CELL, "repeat", "error"]])
+    return report
+
+
+def _findings(
+    study: Study, table: pd.DataFrame, means: pd.DataFrame, shown: list[str], reduced: bool
+) -> list[str]:
+    counts = [table["scenario"].nunique(), table["method"].nunique(), study.keys.repeats]
+    size = " at the reduced size" if reduced else ""
+    found = ["Scenarios: {}. Methods: {}. Repeats: {}. ".format(*counts)]
+    found[0] += f"{len(table):,} tasks ran{size}, and all methods saw the same data in each repeat."
+    sign = {"lower is better": 1, "higher is better": -1}
+    for name in shown:
+        if (better := sign.get(_meaning(name).rpartition("; ")[2])) is not None:
+            rows = means[means["measure"] == name]
+            best = (better * rows["mean"]).groupby(rows["scenario"], sort=False).idxmin()
+            for method, won in rows.loc[best].groupby("method", sort=False):
+                found.append(f"Best mean {name} on {', '.join(won['scenario'])}: {method}.")
+            break
+    if study.keys.repeats == 1:
+        return [*found, "One repeat gives no Monte Carlo error; raise --repeats for one."]
+    return [*found, "Each ± is the Monte Carlo standard error of the mean over the repeats."]
+
+
+def _meaning(name: str) -> str:
+    if name.startswith("lowest_"):
+        return f"the share of repeats in which a method has the lowest {name[7:]}; higher is better"
+    return MEANINGS.get(name, name)
+
+
+def _add_measure(report: Report, means: pd.DataFrame, name: str) -> None:
+    report.section(name)
+    wide = measure_table(means, name)
+    for start in range(0, wide.shape[1], _SCENARIOS_A_TABLE):
+        part = wide.iloc[:, start : start + _SCENARIOS_A_TABLE]
+        part = part[(part != "–").any(axis=1)].reset_index(allow_duplicates=True)
+        report.table(part, f"Mean of {name}: {_meaning(name)}." if name != _meaning(name) else "")
+    caption = f"Means of {name} by scenario, with bars of two Monte Carlo errors."
+    report.figure(_plot(means[means["measure"] == name]), caption)
+
+
+def _plot(rows: pd.DataFrame) -> Figure:
+    scenarios = list(rows.groupby("scenario", sort=False))[:_MOST_PANELS]
+    columns, tallest = min(len(scenarios), 3), max(len(own) for _, own in scenarios)
+    alike = all(list(own["method"]) == list(rows["method"].unique()) for _, own in scenarios)
+    columns = columns if alike and len(scenarios) != 4 else min(columns, 2)
+    height = min(0.9 + 0.22 * tallest, 12)
+    figure, axes = panels(columns, math.ceil(len(scenarios) / columns), height)
+    for k, (panel, (scenario, own)) in enumerate(zip(axes, scenarios, strict=False)):
+        places = -np.arange(len(own))
+        panel.errorbar(own["mean"], places, xerr=2 * own["error"].fillna(0), fmt="o", markersize=4)
+        panel.set_yticks(places, [""] * len(own) if alike and k % columns else own["method"])
+        panel.set(title=scenario, ylim=(0.5 - len(own), 0.5))
+        panel.locator_params(axis="x", nbins=4)
+        panel.grid(axis="y", alpha=0.3)
+    for spare in axes[len(scenarios) :]:
+        spare.set_visible(False)
+    return figure

@@ -1,0 +1,1 @@
+"""Simulation studies: scenarios × methods × repeats, from one file to one table."""

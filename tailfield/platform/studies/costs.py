@@ -1,0 +1,88 @@
+"""Rough time and memory of a task, for `--dry-run` and for Ray's scheduler.
+
+The constants are seconds on one core of a 2025 server, from the studies that come with Tailfield.
+"""
+
+from tailfield.cluster.compute import Needs
+from tailfield.estimators.networks.spec import NetworkSpec
+from tailfield.estimators.problem import choose_device
+from tailfield.estimators.spec import FitSpec
+from tailfield.platform.studies.methods import FitMethod, Method
+from tailfield.platform.studies.scenarios import ModelScenario, Scenario
+from tailfield.platform.studies.study import Study
+from tailfield.simulators.gaussian import MOST_DENSE_SITES, memory_needed
+
+_WARP_STEPS, _PLAIN_STEPS = 400, 20
+
+
+def study_seconds(study: Study, workers: int) -> float:
+    """Core-seconds. Each worker that takes a task of a repeat draws that repeat's data."""
+    scenarios = [method.scenario for method in study.cells.values()]
+    draws = sum(min(scenarios.count(s), workers) * _draw_seconds(s) for s in set(scenarios))
+    return study.keys.repeats * (draws + sum(map(_method_seconds, study.cells.values())))
+
+
+def task_needs(study: Study) -> Needs:
+    fits = [method for method in study.cells.values() if isinstance(method, FitMethod)]
+    memory = max(map(_memory, study.cells.values()))
+    wanted = any(choose_device(m.spec.device).type == m.spec.device == "cuda" for m in fits)
+    return Needs(Needs.memory + memory, gpus=float(wanted))
+
+
+def _simulated_sites(scenario: ModelScenario) -> int:
+    used = scenario.n_train + scenario.keys.test_sites
+    return len(scenario.sites) if scenario.on_all_sites else used
+
+
+def _memory(method: Method) -> int:
+    if not isinstance(method, FitMethod):
+        cells = method.spec.prior.grid[0] * method.spec.prior.grid[1]
+        return 8 * method.spec.fields * cells + memory_needed(cells)
+    scenario = method.scenario
+    dense = method.spec.method in ("gsm", "spectral") and not method.spec.vecchia
+    fitting = 48 * scenario.keys.n * scenario.n_train + 96 * dense * scenario.n_train**2
+    return max(fitting, memory_needed(_simulated_sites(scenario)))
+
+
+def _draw_seconds(scenario: Scenario) -> float:
+    if not isinstance(scenario, ModelScenario):
+        return scenario.keys.n * _field_seconds(scenario.prior.grid[0] * scenario.prior.grid[1])
+    sites, rule = _simulated_sites(scenario), scenario.truth.events
+    fields = 10 if rule is None else 6 if rule.risk.power > 2 else 1
+    dense = min(sites, MOST_DENSE_SITES)
+    return 8e-12 * dense**3 + scenario.keys.n * fields * sites * (3e-8 + 2e-11 * dense)
+
+
+def _field_seconds(cells: int) -> float:
+    return 1e-3 + 4e-9 * cells**2
+
+
+def _method_seconds(method: Method) -> float:
+    if not isinstance(method, FitMethod):
+        return _amortised_seconds(method.spec, method.scenario.keys.n)
+    spec, keys, sites = method.spec, method.scenario.keys, method.scenario.n_train
+    scoring = 5e-4 * keys.test_sites**2 * (keys.process == spec.process == "r-pareto")
+    return 0.1 + scoring + _fit_seconds(spec, sites, keys.n)
+
+
+def _fit_seconds(spec: FitSpec, sites: int, times: int) -> float:
+    pairs, wanted = sites * (sites - 1) / 2, spec.pairs or 1
+    pairs = min(wanted, pairs) if wanted > 1 else wanted * pairs
+    if spec.regional:
+        if spec.pairs is None:
+            pairs = min(pairs, 20 * sites)
+        return 4e-6 * pairs * times + 0.1 * (spec.regions or 4) * (3 if spec.merge else 1)
+    steps = _PLAIN_STEPS if spec.warp in ("none", "linear") else min(spec.max_steps, _WARP_STEPS)
+    if spec.method == "pairwise":
+        return 3e-7 * pairs * times + steps * (2e-3 + 1e-7 * pairs)
+    if spec.method == "wls":
+        return steps * (2e-3 + 1e-8 * pairs)
+    return steps * (3e-3 + (1e-5 * sites if spec.vecchia else 2e-10 * sites**3 + 4e-8 * sites**2))
+
+
+def _amortised_seconds(spec: NetworkSpec, tests: int) -> float:
+    cells = spec.prior.grid[0] * spec.prior.grid[1]
+    if spec.method == "pairwise":
+        return tests * 3e-4 * cells
+    training = 0 if spec.method == "abc" else spec.steps * (5e-3 + 5e-5 * cells)
+    return spec.fields * _field_seconds(cells) / 2 + training + 0.01 * tests

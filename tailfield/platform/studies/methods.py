@@ -1,0 +1,151 @@
+"""Methods: a FitSpec, a network or a baseline, bound to one scenario, and what each measures."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailfield.data.calendar import time_blocks
+from tailfield.data.checks import check_for_fitting
+from tailfield.data.observations import Observations
+from tailfield.diagnostics import partitions, posterior_scores
+from tailfield.diagnostics.censored import censored_nll
+from tailfield.diagnostics.recovery import chi_rmse, warp_recovery
+from tailfield.diagnostics.scores import score
+from tailfield.errors import InputError
+from tailfield.estimators.baselines import make_estimator
+from tailfield.estimators.fitting import check, fit
+from tailfield.estimators.networks.prior import Fields
+from tailfield.estimators.networks.spec import NetworkSpec
+from tailfield.estimators.pareto.events import FEWEST_EVENTS
+from tailfield.estimators.result import Fit
+from tailfield.estimators.spec import FitSpec
+from tailfield.models.model import Model
+from tailfield.models.plane import Plane
+from tailfield.platform.studies.entries import Table, validated
+from tailfield.platform.studies.scenarios import ModelScenario, PriorScenario, Sample, Scenario
+from tailfield.simulators.sampling import Simulation
+
+Measures = dict[str, float | str]
+_ENTRY_KEYS = ("name", "vary", "reduced", "scenarios")
+_CENSORING_LEVEL = 0.95
+_DRAWS = 500
+_CHECKED_ROWS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class FitMethod:
+    """With `true_regions`, the fit starts from the scenario's own partition."""
+
+    scenario: ModelScenario
+    spec: FitSpec
+    true_regions: bool
+
+    @classmethod
+    def of(cls, scenario: ModelScenario, table: Table) -> FitMethod:
+        """The spec is checked, and its defaults filled, on noise of the scenario's shape."""
+        keys, rng = scenario.keys.fit | table, np.random.default_rng(0)
+        if true_regions := keys.get("region_labels") == "true":
+            keys["region_labels"] = {}
+        sites = scenario.sites.take(scenario.split(rng)[0])
+        job = Simulation(scenario.truth, sites, scenario.keys.n)
+        if true_regions and "true_region" not in job.site_fields():
+            raise InputError("The scenario has no true regions; use regions = N instead.")
+        noise = np.lib.stride_tricks.sliding_window_view(1 / rng.random(job.n + len(sites)), job.n)
+        like = job.observations(noise[: len(sites)].T, job.truth())
+        spec = check(like, validated(FitSpec, keys, (*_ENTRY_KEYS, "estimator")), resampled=True)
+        check_for_fitting(like.take_times(np.arange(min(job.n, _CHECKED_ROWS))))
+        time_blocks(like, spec.block)
+        if spec.process == "r-pareto" and job.n * (1 - (spec.threshold or 0)) < FEWEST_EVENTS:
+            raise InputError(f"A fit needs {FEWEST_EVENTS} events; raise n, or lower threshold.")
+        return cls(scenario, spec, true_regions)
+
+    def run(self, sample: Sample, seed: int) -> Measures:
+        data, truth = sample.train, self.scenario.truth
+        spec = self.spec.replace(seed=self.spec.seed + seed)
+        if self.true_regions:
+            labels = data.site_labels["true_region"].astype(str).tolist()
+            spec = spec.replace(region_labels=dict(zip(data.sites.names, labels, strict=True)))
+        found = fit(data, spec)
+        measures: Measures = {**found.parameters, "converged": float(found.converged)}
+        measures |= _recovery(found, truth, sample.test or data) | found.metrics
+        if sample.test is not None:
+            measures |= _test_scores(found, truth, sample.test, seed)
+        return measures | {"objective": found.objective, "warnings": " ".join(found.warnings)}
+
+
+def _recovery(found: Fit, truth: Model, where: Observations) -> dict[str, float]:
+    """Errors against the truth; those of χ and of the warp at the test sites, if there are any."""
+    model, measures = found.model, partitions.recovery(found)
+    measures["chi_rmse"] = chi_rmse(model, truth, where.sites)
+    if not (isinstance(model.geometry, Plane) and isinstance(truth.geometry, Plane)):
+        return measures
+    measures |= warp_recovery(model, truth, where.sites)[["swr", "sb"]].mean().to_dict()
+    if model.process.name == truth.process.name:
+        for name in truth.parameters.keys() & found.intervals.keys():
+            low, high = found.intervals[name]
+            measures[f"{name}_covered"] = float(low <= truth.parameters[name] <= high)
+    return dict(sorted(measures.items()))
+
+
+def _test_scores(found: Fit, truth: Model, test: Observations, seed: int) -> dict[str, float]:
+    """For r-Pareto events, the log-likelihood of the fit's events at the test sites, censored at
+    their 95% quantile (Shao, Richards and Huser, §4.1), and that less the true model's."""
+    rule = found.model.events
+    if rule is None:
+        return {f"test_{name}": value for name, value in score(found, test).items()}
+    if truth.events is None or found.model.margins is not None:
+        return {}
+    events = test.values[rule.risk(found.data.values, found.data.sites) >= rule.level]
+    z = events / np.quantile(test.values, _CENSORING_LEVEL)
+    fitted, true = (
+        -censored_nll(model.geometry.matrix(test.sites), z, seed)[0]
+        for model in (found.model, truth)
+    )
+    return {"test_loglik": fitted, "test_loglik_gap": fitted - true}
+
+
+@dataclass(frozen=True, eq=False)
+class AmortisedMethod:
+    """A network or a baseline: made once from the training prior, then given every test field."""
+
+    scenario: PriorScenario
+    spec: NetworkSpec
+
+    @classmethod
+    def of(cls, scenario: PriorScenario, table: Table) -> AmortisedMethod:
+        if stray := table.keys() & {"method", "prior"}:
+            raise InputError(f"A method with an estimator has no {min(stray)}; leave it out.")
+        keys = {"method" if key == "estimator" else key: value for key, value in table.items()}
+        return cls(
+            scenario, validated(NetworkSpec, keys | {"prior": scenario.training}, _ENTRY_KEYS)
+        )
+
+    def run(self, fields: Fields, seed: int) -> Measures:
+        """`implied_…` scores the θ(h) of the energy network's parameters, not its direct one."""
+        estimator = _trained(self.spec.model_copy(update={"seed": self.spec.seed + seed}))
+        posterior = estimator.estimate(fields.values, _DRAWS, seed)
+        measures = posterior_scores.scores(posterior_scores.tidy(posterior, fields))
+        if self.spec.method == "energy" and len(self.spec.prior.families) == 1:
+            implied = posterior_scores.tidy(posterior.implied(self.spec.prior), fields)
+            curve = posterior_scores.scores(implied[implied["quantity"] == "theta"])
+            measures |= {f"implied_{name}": value for name, value in curve.items()}
+        return dict(measures)
+
+
+_trained = functools.lru_cache(maxsize=4)(make_estimator)  # Scenarios may share a training prior.
+
+Method = FitMethod | AmortisedMethod
+
+
+def make_method(scenario: Scenario, table: Table) -> Method:
+    if isinstance(scenario, PriorScenario) != ("estimator" in table):
+        raise InputError(
+            "A scenario with a prior needs a method with an estimator, and the reverse; "
+            "list the method's own in scenarios = [...]."
+        )
+    if isinstance(scenario, PriorScenario):
+        return AmortisedMethod.of(scenario, table)
+    return FitMethod.of(scenario, table)

@@ -1,0 +1,48 @@
+"""A study's one tidy table, and the means that follow from it."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from tailfield.cluster.resumable import TaskResult
+from tailfield.platform.studies.study import Study
+
+CELL = ["scenario", "method"]
+_NOT_MEASURES = (*CELL, "repeat", "warnings", "error")
+
+
+def tidy(study: Study, results: Iterable[TaskResult]) -> pd.DataFrame:
+    """A row a task, in the file's order, and a column a measure. A failed task has its `error`."""
+    tasks, position = study.tasks(), {cell: k for k, cell in enumerate(study.cells)}
+    rows = []
+    for result in results:
+        scenario, method, repeat = tasks[result.key]
+        head = {"scenario": scenario, "method": method, "repeat": repeat}
+        rows.append(head | (result.value or {"seconds": result.seconds}) | {"error": result.error})
+    rows.sort(key=lambda row: (position[row["scenario"], row["method"]], row["repeat"]))
+    table = pd.DataFrame(rows)
+    if (name := study.keys.lowest) in measures(table):
+        table[f"lowest_{name}"] = _wins(table, str(name))
+    last = ["seconds", "warnings", "error"]
+    table = table.reindex(columns=[*table.columns.difference(last, sort=False), *last])
+    return table.astype({"warnings": "string", "error": "string"}).replace({"warnings": {"": None}})
+
+
+def _wins(table: pd.DataFrame, name: str) -> pd.Series:
+    """1 for the repeat's best method, shared in a tie. A method that gave no value has lost."""
+    repeats = [table["scenario"], table["repeat"]]
+    best = table[name] == table[name].groupby(repeats).transform("min")
+    return best / best.groupby(repeats).transform("sum")
+
+
+def measures(table: pd.DataFrame) -> list[str]:
+    return [name for name in table if name not in _NOT_MEASURES]
+
+
+def summary(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each cell and measure: the `mean` over `repeats`, and its Monte Carlo `error`."""
+    long = table.melt(CELL, measures(table), "measure", "number")
+    long = long[np.isfinite(long["number"].astype(float))]
+    numbers = long.groupby([*CELL, "measure"], sort=False)["number"]
+    return numbers.agg(mean="mean", error="sem", repeats="count").reset_index()

@@ -1,0 +1,110 @@
+"""All that needs a running Ray, on one start."""
+
+import os
+import signal
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+import torch
+import xarray as xr
+from threadpoolctl import threadpool_info
+
+from tailfield.cluster.compute import Compute, Needs
+from tailfield.cluster.joining import check_packages, is_loopback
+from tailfield.cluster.resumable import resumable_map, task_map
+from tailfield.cluster.runtime import connect
+from tailfield.errors import InputError, RunError
+
+TWO = Compute(workers=2)
+SMALL_STUDY = Path(__file__).parents[1] / "platform" / "studies" / "small.toml"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def ray():
+    before = dict(os.environ)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("RAY_ADDRESS", raising=False)
+        with connect(TWO):
+            assert os.environ.get("HOME") == before.get("HOME")
+            yield
+    assert os.environ.get("RAY_AUTH_TOKEN") == before.get("RAY_AUTH_TOKEN")
+
+
+def describe_worker(shared, task):
+    return {
+        "process": os.getpid(),
+        "threads": max(torch.get_num_threads(), *(p["num_threads"] for p in threadpool_info())),
+        "config": (Path.home() / "ray_bootstrap_config.yaml").read_text().strip(),
+        "authentication": os.environ["RAY_AUTH_MODE"],
+    }
+
+
+def die_once(folder, number):
+    if number == 1 and not (folder / "died").exists():
+        (folder / "died").touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return 1 / number
+
+
+def refuse(shared, task):
+    raise InputError("No; never.")
+
+
+def test_the_private_ray_stays_on_this_machine():
+    for worker in task_map(TWO)(describe_worker, None, range(4)):
+        assert worker.pop("process") != os.getpid()
+        assert worker == {"threads": 1, "config": "{}", "authentication": "token"}
+    hosts = set()
+    for process in psutil.Process().children(recursive=True):
+        try:
+            connections = process.net_connections()
+        except psutil.Error:  # It has ended.
+            continue
+        hosts |= {end.ip for found in connections for end in (found.laddr, found.raddr) if end}
+    assert hosts and all(is_loopback(f"{host.removeprefix('::ffff:')}:1") for host in hosts)
+
+
+def test_one_seed_gives_one_simulation_on_one_worker_and_on_two(tailfield):
+    options = ["--process", "brown-resnick", "--grid", "15x15", "--range", 2, "-n", 3000]
+    for workers in (1, 2):
+        assert (
+            tailfield("simulate", *options, "--workers", workers, "-o", f"{workers}.nc").status == 0
+        )
+    xr.testing.assert_identical(xr.load_dataset("1.nc"), xr.load_dataset("2.nc"))
+
+
+def test_a_study_has_one_table_on_one_worker_and_on_two(tailfield):
+    tables = []
+    for workers in (1, 2):
+        ran = tailfield("study", SMALL_STUDY, "--workers", workers, "-o", workers, "--no-track")
+        assert ran.status == 0, ran.err
+        tables.append(pd.read_parquet(f"{workers}/results.parquet").drop(columns="seconds"))
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
+
+
+def test_a_lost_workers_task_is_retried_and_a_failure_recorded(tmp_path):
+    tasks = {str(k): k for k in range(3)}
+    results = resumable_map(die_once, tmp_path, tasks, TWO, store=None, identity=0, label="Test")
+    found = {result.key: result.error or result.value for result in results}
+    assert found == {"0": "ZeroDivisionError: division by zero", "1": 1.0, "2": 0.5}
+    assert (tmp_path / "died").exists()
+
+
+def test_an_error_comes_back_as_itself():
+    with pytest.raises(InputError, match=r"^No; never\.$"):
+        task_map(TWO)(refuse, None, range(2))
+
+
+def test_a_task_that_fits_no_node_is_refused():
+    options = {"store": None, "identity": 0, "label": "Test", "needs": Needs(memory=2**50)}
+    with pytest.raises(RunError, match="A task needs"):
+        list(resumable_map(refuse, None, {"a": 0}, TWO, **options))
+
+
+def test_another_version_on_a_node_is_refused(monkeypatch):
+    check_packages("here")
+    monkeypatch.setattr("tailfield.cluster.joining.__version__", "0.0.1")
+    with pytest.raises(InputError, match=r"this is Tailfield 0\.0\.1"):
+        check_packages("here")
