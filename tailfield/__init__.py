@@ -1,3 +1,28 @@
-"""Spatial extremes whose dependence changes across the map."""
+"""Spatial extremes whose dependence changes across the map.
+
+The names in `__all__` are the public interface. Everything in the sub-packages may change.
+"""
+
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+__all__ = [  # noqa: F405
+    "Fit", "FitSpec", "InputError", "Model", "Observations", "RunError", "Sites", "bootstrap",
+    "estimate", "fit", "load", "model", "open", "predict", "risk", "save", "score", "simulate",
+]  # fmt: skip
+
+if TYPE_CHECKING:
+    from tailfield.api import *  # noqa: F403
+
+
+def __getattr__(name: str) -> Any:
+    """Import torch only when a name is first used, so that the command line starts at once."""
+    if name not in __all__:
+        raise AttributeError(f"module 'tailfield' has no attribute {name!r}")
+    from tailfield import api
+
+    return getattr(api, name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

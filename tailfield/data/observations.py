@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tailfield.data.sites import Sites
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,12 @@ class Observations:
     def take_times(self, index: np.ndarray) -> Observations:
         labels = {name: label[index] for name, label in self.labels.items()}
         return replace(self, values=self.values[index], times=self.times[index], labels=labels)
+
+    def to_xarray(self) -> xr.Dataset:
+        """The values by (time, site). `tailfield.open` takes it back."""
+        from tailfield.data.datasets import to_dataset
+
+        return to_dataset(self)
 
     def digest(self) -> str:
         """A hash of the values, the coordinates and the site names."""

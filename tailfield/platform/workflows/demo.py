@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from tailfield.cluster.compute import Compute
-from tailfield.data.datasets import to_dataset
 from tailfield.data.observations import Observations
 from tailfield.data.sites import Sites
 from tailfield.diagnostics.recovery import chi_rmse
@@ -58,5 +57,5 @@ def _beside_truth(
         f"{errors['stationary_chi_rmse']:.3f}."
     )
     add_truth(report, fit, truth)
-    to_dataset(fit.data).to_netcdf(folder / "rain.nc", engine="netcdf4")
+    fit.data.to_xarray().to_netcdf(folder / "rain.nc", engine="netcdf4")
     return errors | {f"true_{name}": value for name, value in truth.parameters.items()}

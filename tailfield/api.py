@@ -1,0 +1,175 @@
+"""The Python interface. Keywords are the command line's options, with `_` for `-`."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from tailfield.cluster.compute import Compute
+from tailfield.cluster.resumable import task_map
+from tailfield.data.observations import Observations
+from tailfield.data.outputs import Output
+from tailfield.data.reading import open_observations, read_sites
+from tailfield.data.sites import Sites
+from tailfield.diagnostics import risk as risks
+from tailfield.diagnostics import scores
+from tailfield.diagnostics.bootstrap import Bootstrap
+from tailfield.diagnostics.resampling import Resampler
+from tailfield.errors import InputError, RunError
+from tailfield.estimators import fitting
+from tailfield.estimators.networks import estimates
+from tailfield.estimators.networks.storage import load_network
+from tailfield.estimators.result import Fit
+from tailfield.estimators.spec import FitSpec
+from tailfield.estimators.storage import load_fit
+from tailfield.feedback import warn
+from tailfield.models.model import Model, make_model
+from tailfield.platform.reports.fit import fit_report, model_name
+from tailfield.platform.tracking import Tracker
+from tailfield.platform.workflows import predict as predictions
+from tailfield.platform.workflows.bootstrap import replicate_models, resample
+from tailfield.platform.workflows.fit import fit_identity, record_fit, run_params, store_fit
+from tailfield.simulators import sampling
+
+__all__ = [
+    "Fit", "FitSpec", "InputError", "Model", "Observations", "RunError", "Sites", "bootstrap",
+    "estimate", "fit", "load", "model", "open", "predict", "risk", "save", "score", "simulate",
+]  # fmt: skip
+
+
+def open(source: Any, **options: Any) -> Observations:
+    """Read a path, several paths, or an xarray or pandas object. `notes` say what was set aside."""
+    return open_observations(source, **options)
+
+
+def model(
+    process: str,
+    sites: Any,
+    *,
+    range: float,
+    smoothness: float | None = None,
+    correlation: str | None = None,
+    df: float | None = None,
+    risk: str | None = None,
+    warp: str = "none",
+    warp_seed: int = 0,
+) -> Model:
+    """A model with known parameters. A warp is drawn from `warp_seed`, and scaled to the sites."""
+    family = {"correlation": correlation, "df": df, "risk": risk, "warp": warp}
+    return make_model(process, _sites(sites), range, smoothness, warp_seed=warp_seed, **family)  # type: ignore[arg-type]
+
+
+def simulate(
+    model: Model, sites: Any, n: int, seed: int = 0, *, data_units: bool = False
+) -> xr.Dataset:
+    """`n` independent fields or events, as `z` by (time, site)."""
+    return sampling.simulate(model, _sites(sites), n, seed, data_units).to_xarray()
+
+
+def fit(
+    data: Any,
+    spec: FitSpec | None = None,
+    *,
+    experiment: str | None = None,
+    workers: int | None = 1,
+    address: str | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit one model, by a spec, by options, or both. With `experiment`, MLflow records it."""
+    observations = _observations(data)
+    spec = fitting.check(observations, (spec or FitSpec()).replace(**options))
+    with Tracker(experiment) as tracker:
+        run = tracker.start("fit", model_name(spec), run_params(observations, spec))
+        found = fitting.fit(observations, spec, task_map=task_map(Compute(workers, address)))
+        if experiment is not None:
+            with tempfile.TemporaryDirectory() as folder:
+                store_fit(found, Path(folder))
+                record_fit(run, found, Path(folder))
+    for warning in found.warnings:
+        warn(warning)
+    return found
+
+
+def save(fit: Fit, path: Path | str, *, force: bool = False) -> None:
+    """Write the folder that `tailfield fit` would, with its report."""
+    with Output(Path(path), "fit", fit_identity(fit.data, fit.spec), force).staged() as folder:
+        store_fit(fit, folder)
+        fit_report(fit).write(folder)
+
+
+def load(path: Path | str) -> Fit:
+    """Open a saved fit, or the best fit of an analysis."""
+    return load_fit(path)
+
+
+def predict(fit: Fit, sites: Any = None, *, reference: Sequence[str] = ()) -> xr.Dataset:
+    """`chi` and `theta` by (site, site2), with each site's warped position or its region."""
+    return predictions.predict(fit, None if sites is None else _sites(sites), reference)
+
+
+def score(fit: Fit, data: Any, *, seed: int = 0) -> dict[str, float]:
+    """Scores on other times or other sites. Lower is better."""
+    return scores.score(fit, _observations(data), seed)
+
+
+def bootstrap(
+    fit: Fit,
+    replicates: int = 100,
+    *,
+    site_draws: int | None = None,
+    hold_warp: bool = False,
+    block: int | str | None = None,
+    reference: Sequence[str] = (),
+    seed: int = 0,
+    workers: int | None = 1,
+    address: str | None = None,
+) -> Bootstrap:
+    """The result has `replicates` and `intervals` (pandas), `chi` (xarray) and `warnings`."""
+    blocks = None if block is None else str(block)
+    resampler = Resampler(fit, seed, blocks, hold_warp, tuple(reference))
+    found = resample(resampler, replicates, site_draws, Compute(workers, address))
+    for warning in found.warnings:
+        warn(warning)
+    return found
+
+
+def risk(
+    fit: Fit,
+    sites: Sequence[str] | None = None,
+    weights: Sequence[float] | None = None,
+    *,
+    years: Sequence[float] | None = None,
+    at_least: Sequence[int] | None = None,
+    per_year: float | None = None,
+    n: int | None = None,
+    replicates: int = 0,
+    seed: int = 0,
+    workers: int | None = 1,
+    address: str | None = None,
+) -> risks.RiskAssessment:
+    """How often at least k of the named sites pass their T-year levels together (`joint`), and the
+    return levels of Σ weight · value (`totals`). `replicates` above 0 adds intervals."""
+    question = risks.Question.about(fit.data, sites, weights, years, at_least, per_year, n)
+    compute = Compute(workers, address)
+    models = replicate_models(fit, replicates, seed, compute) if replicates else []
+    found = risks.assess(fit, question, seed, models, task_map=task_map(compute))
+    for warning in found.warnings:
+        warn(warning)
+    return found
+
+
+def estimate(
+    network: Path | str, data: Any, *, margins: str = "none", draws: int = 500, seed: int = 0
+) -> xr.Dataset:
+    """Posterior draws for each field, from the folder that `tailfield train` wrote."""
+    return estimates.estimate(load_network(network), _observations(data), margins, draws, seed)
+
+
+def _observations(data: Any) -> Observations:
+    return data if isinstance(data, Observations) else open_observations(data)
+
+
+def _sites(sites: Any) -> Sites:
+    return sites if isinstance(sites, Sites) else read_sites(sites)

@@ -1,0 +1,77 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import tailfield as tf
+from tailfield.platform.tracking import Tracker
+
+SITES = tf.Sites.on_grid(5, 5)
+
+
+def analyze(tailfield, process, n, *options, **truth):
+    model = tf.model(process, SITES, range=0.4, **truth)
+    tf.simulate(model, SITES, n, 2).to_netcdf("data.nc")
+    return tailfield("analyze", "data.nc", "-B", "4", "--workers", "1", "--json", *options).json
+
+
+def test_a_warp_is_found_recorded_and_reported(tailfield):
+    found = analyze(tailfield, "r-pareto", 1000, warp="arch3")
+    losses = {row["name"]: row["holdout_loss"] for row in found["candidates"]}
+    assert losses[found["best"]] < 0.5 * min(losses["stationary"], losses["linear"])
+    assert tf.load("analysis").parameters == found["parameters"]
+    page = Path("analysis/report.html").read_text()
+    assert "Dependence changes across the map" in page
+    assert not re.search(r"<script|(src|href)=\"(?!data:)", page)
+
+    (parent,) = tailfield("runs", "--json").json["runs"]
+    assert (parent["run_id"], parent["status"]) == (found["run_id"], "finished")
+    children = [
+        run for run in tailfield("runs", "--nested", "--json").json["runs"] if run["parent"]
+    ]
+    tried = {run["name"]: run for run in children if run["kind"] == "candidate"}
+    assert {name: run["metrics"]["holdout_loss"] for name, run in tried.items()} == losses
+    assert {run["kind"] for run in children} == {"candidate", "fit", "bootstrap"}
+    table = tailfield("compare", tried["linear"]["run_id"][:8], tried["arch3"]["run_id"]).out
+    assert re.search(r"warp +linear +arch3", table) and "threshold" not in table
+    assert tailfield("compare", "' OR 1=1").refused("No run")
+
+
+def test_stationary_data_are_called_stationary(tailfield):
+    found = analyze(tailfield, "r-pareto", 300, "--no-track")
+    assert found["best"] == "stationary"
+    assert "No warp beats the stationary model" in Path("analysis/report.html").read_text()
+
+
+def test_maxima_compare_families(tailfield):
+    found = analyze(tailfield, "schlather", 100, "--no-track")
+    assert {"stationary", "smith", "extremal-t"} < {row["name"] for row in found["candidates"]}
+    assert found["best"] in ("schlather", "extremal-t")
+
+
+def test_an_unusable_store_warns_and_loses_nothing(tailfield):
+    Path("mlflow.db").write_text("This is not a database, but it is long enough to be read as one.")
+    tf.simulate(tf.model("r-pareto", SITES, range=0.4), SITES, 50).to_netcdf("data.nc")
+    ran = tailfield("fit", "data.nc", "--json")
+    assert "not a database" in ran.err and ran.json["run_id"] is None
+    assert tf.load("fit").parameters == ran.json["parameters"]
+
+
+def test_long_curves_and_odd_names_fit_within_mlflows_limits(tailfield):
+    with pytest.raises(ZeroDivisionError), Tracker("it's <mine>") as tracker:
+        run = tracker.start("fit", "=odd", {"../a:b": "x" * 9000})
+        run.curve("loss", [float("nan"), *range(2500)])
+        raise ZeroDivisionError
+    (found,) = tailfield("runs", "--experiment", "it's <mine>", "--json").json["runs"]
+    assert (found["name"], found["status"], found["metrics"]) == ("=odd", "failed", {"loss": 2499})
+
+
+def test_help_imports_nothing_heavy():
+    check = (
+        "import sys; from tailfield import cli; cli.run(['--help']); cli.run(['fit', '--help']);"
+        "sys.exit(' '.join({'torch', 'ray', 'mlflow', 'numpy'} & set(sys.modules)) or None)"
+    )
+    done = subprocess.run([sys.executable, "-c", check], capture_output=True, text=True)
+    assert done.returncode == 0 and "analyze" in done.stdout, done.stderr
