@@ -11,7 +11,7 @@ from torch import Tensor
 from tailfield.data.sites import Sites
 from tailfield.estimators.pairwise import sandwich
 from tailfield.estimators.pairwise.sandwich import Sandwich
-from tailfield.estimators.regions.newton import NAMES, Fusion, free_values, quadratic_model
+from tailfield.estimators.regions.newton import NAMES, Fusion, free_values, positive_definite
 from tailfield.estimators.regions.pairs import Pairs
 from tailfield.models.regions import Regions
 
@@ -70,15 +70,11 @@ def difference_p_values(
     ridge: Fusion,
     blocks: np.ndarray | None,
 ) -> np.ndarray:
-    """For each two neighbours, Hotelling's test that they have one sill and one range.
-
-    The Gauss–Newton Hessian stands in for the observed one, which a small region can make
-    indefinite.
-    """
+    """For each two neighbours, Hotelling's test that they have one sill and one range."""
     errors = errors_of(pairs, sites, labels, psi, ridge, blocks)
     slots, n = errors.slots, errors.sandwich.n_blocks
-    hessian = quadratic_model(pairs, labels[pairs.ends], slots, free_values(psi, slots))[2]
-    covariance = replace(errors.sandwich, hessian=hessian + ridge.curvature(slots)).covariance
+    hessian = positive_definite(errors.sandwich.hessian)
+    covariance = replace(errors.sandwich, hessian=hessian).covariance
     squares = []
     for one, other in ridge.edges.T:
         a, b, gap = slots[:, one], slots[:, other], psi[:, one] - psi[:, other]

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tailfield.errors import InputError
-from tailfield.estimators.problem import TaskMap
+from tailfield.estimators.problem import TaskMap, serial_map
 from tailfield.estimators.regions.graph import region_edges
 from tailfield.estimators.regions.newton import Fusion, Newton, Weights
 from tailfield.estimators.regions.pairs import Pairs
@@ -17,8 +17,9 @@ from tailfield.estimators.regions.pairs import Pairs
 Grids = tuple[list[float], list[float]]
 Folds = list[tuple[Pairs, Pairs]]
 
-_HELD_OUT_SHARE = 0.15
-_TIE = 1e-8  # Scores a pair and time that are closer than this are equal.
+_HELD_OUT_PERCENT = 15
+_TIE = 1e-6  # Scores a pair and time that are closer than this are equal.
+_PAIRS_WORTH_A_TASK = 200_000  # With fewer, one fold's fit is quicker than sending it away.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,7 @@ def make_folds(pairs: Pairs, labels: np.ndarray, count: int, seed: int) -> Folds
     """
     rng = np.random.default_rng([seed, 1])
     turn = np.argsort(np.lexsort((rng.random(len(labels)), labels)))
-    fold = turn % count if count > 1 else (turn * _HELD_OUT_SHARE % 1 >= _HELD_OUT_SHARE)
+    fold = turn % count if count > 1 else turn * _HELD_OUT_PERCENT % 100 >= _HELD_OUT_PERCENT
     held = [(fold[pairs.ends] == k).any(axis=0) for k in range(count)]
     if any(mask.all() or not mask.any() for mask in held):
         raise InputError(
@@ -91,7 +92,8 @@ class Judge:
             for fusion in (self.fusion(labels, weights) for weights in choices)
             for fold, start in enumerate(starts)
         ]
-        results, candidates = iter(self.task_map(_fit_fold, self.folds, tasks)), []
+        run = self.task_map if len(self.folds[0][0]) >= _PAIRS_WORTH_A_TASK else serial_map
+        results, candidates = iter(run(_fit_fold, self.folds, tasks)), []
         for weights in choices:
             psi, scores, penalties = zip(*(next(results) for _ in self.folds), strict=True)
             score, penalty = float(np.mean(scores)), float(np.mean(penalties))
@@ -103,15 +105,26 @@ class Judge:
     ) -> Candidate:
         """LambdaTuning: lower whichever weight helps more, for as long as one does.
 
-        A tie goes on down, since a large LASSO weight fuses everything just as an infinite one.
+        The search walks on through ties, since a large LASSO weight fuses everything just as an
+        infinite one does, but it returns the last real gain.
         """
-        (best,) = self.fit(labels, [weights], starts)
-        while best.n_regions > 1 and (choices := _one_step_down(best.weights, grids)):
-            rival = max(self.fit(labels, choices, best.fold_psi), key=lambda found: found.score)
-            if not self.no_worse(rival.score, best.score):
+        best = reached = self.fit(labels, [weights], starts)[0]
+        while best.n_regions > 1 and (choices := _one_step_down(reached.weights, grids)):
+            reached = max(self.fit(labels, choices, reached.fold_psi), key=lambda c: c.score)
+            if not self.no_worse(reached.score, best.score):
                 break
-            best = rival
+            if not self.no_worse(best.score, reached.score):
+                best = reached
         return best
+
+    def tune_each(
+        self, partitions: Sequence[np.ndarray], current: Candidate, grids: Grids
+    ) -> list[Candidate]:
+        """`tune` from the current weights and estimates, with a task for each partition."""
+        tasks = [(labels, current.weights, grids, current.psi_on(labels)) for labels in partitions]
+        if len(tasks) == 1:
+            return [self.tune(*tasks[0])]
+        return self.task_map(_tune, replace(self, task_map=serial_map), tasks)
 
     def no_worse(self, score: float, other: float) -> bool:
         return score >= other - _TIE * self.held_out_terms
@@ -144,6 +157,10 @@ def finer_grids(grids: Grids, weights: Weights, before: Weights) -> Grids:
 def _one_step_down(weights: Weights, grids: Grids) -> list[Weights]:
     sill, range_ = ([v for v in grid if v < w][:1] for grid, w in zip(grids, weights, strict=True))
     return [(lower, weights[1]) for lower in sill] + [(weights[0], lower) for lower in range_]
+
+
+def _tune(judge: Judge, task: tuple[np.ndarray, Weights, Grids, np.ndarray]) -> Candidate:
+    return judge.tune(*task)
 
 
 def _fit_fold(

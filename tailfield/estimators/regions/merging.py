@@ -1,6 +1,7 @@
 """Algorithm 1 of Shao, Hazra, Richards and Huser: merge neighbours whose estimates are close."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -16,8 +17,7 @@ def merging_path(judge: Judge, start: Candidate, grids: Grids) -> Iterator[Candi
     best, before = start, TIED
     while best.n_regions > 1:
         grids = finer_grids(grids, best.weights, before)
-        for labels in _tentative_partitions(best, judge.edges):
-            rival = judge.tune(labels, best.weights, grids, best.psi_on(labels))
+        for rival in _rivals(judge, best, grids):
             if judge.no_worse(rival.penalised, best.penalised):
                 break
         else:
@@ -29,6 +29,14 @@ def merging_path(judge: Judge, start: Candidate, grids: Grids) -> Iterator[Candi
 def merged(labels: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     """The partition in which these pairs of regions are one."""
     return renumbered(components(labels.max() + 1, neighbours)[labels])
+
+
+def _rivals(judge: Judge, current: Candidate, grids: Grids) -> Iterator[Candidate]:
+    """The tentative partitions in order. Batches grow as they fail, so little work is wasted."""
+    partitions, size = _tentative_partitions(current, judge.edges), 1
+    while batch := list(islice(partitions, size)):
+        yield from judge.tune_each(batch, current, grids)
+        size *= 2
 
 
 def _tentative_partitions(current: Candidate, edges: np.ndarray) -> Iterator[np.ndarray]:

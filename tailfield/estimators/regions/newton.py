@@ -6,8 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from tailfield.estimators.regions.graph import components
 from tailfield.estimators.regions.lasso import fused_minimum, laplacian
@@ -17,7 +16,7 @@ Weights = tuple[float, float]
 TIED: Weights = (math.inf, math.inf)
 NAMES = ("sill", "range")
 
-_TOLERANCE = 1e-9  # The gain a pair and time below which a step is the last.
+_TOLERANCE = 1e-8  # The gain a pair and time below which a step is the last.
 _LONGEST_STEP = 1.5
 _WALL = 1e-2  # The stiffness, a pair and time, with which a bound pushes back.
 
@@ -35,10 +34,10 @@ class Fusion:
 
     def __call__(self, psi: np.ndarray) -> float:
         gaps = np.abs(psi[:, self.edges[0]] - psi[:, self.edges[1]]) ** (1 if self.lasso else 2)
-        return float(np.nan_to_num(self.weights, posinf=0.0) @ gaps.sum(axis=1))
+        return float(np.where(np.isinf(self.weights), 0.0, self.weights) @ gaps.sum(axis=1))
 
     def slots(self, n_regions: int, fused_in: np.ndarray | None = None) -> np.ndarray:
-        """Numbers the free values of ψ. Those that the LASSO has made equal in `fused_in` are one."""
+        """Numbers the free values of ψ. Those that the LASSO fused in `fused_in` are one."""
         rows = [np.arange(n_regions) * math.isfinite(weight) for weight in self.weights]
         if fused_in is not None and self.lasso:
             equal = fused_in[:, self.edges[0]] == fused_in[:, self.edges[1]]
@@ -77,14 +76,14 @@ class Newton:
         """Each step minimises a quadratic model of the likelihood plus the whole penalty
         (Lee, Sun and Saunders 2014), and is halved until the objective falls."""
         slots, terms = fusion.slots(psi.shape[1]), pairs.terms
-        regions, x = labels[pairs.ends], free_values(psi, slots)
+        regions, x = np.ascontiguousarray(labels[pairs.ends]), free_values(psi, slots)
         box = np.empty((2, len(x)))
         box[:, slots] = self.bounds.T[:, :, None]
         edges, weights = fusion.on_slots(slots)
         bending = fusion.curvature(slots)
 
         def expand(x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-            value, gradient, hessian = quadratic_model(pairs, regions, slots, x)
+            value, gradient, hessian = pairs.quadratic_model(x, slots, regions)
             outside, wall = x - np.clip(x, *box), _WALL * terms
             # The damping keeps a value that no pair determines where it is.
             hessian.flat[:: len(x) + 1] += wall * (outside != 0) + 1e-9 * terms
@@ -94,6 +93,7 @@ class Newton:
         value, gradient, hessian = expand(x)
         curve = [value]
         for _ in range(self.max_steps):
+            hessian = positive_definite(hessian)
             if fusion.lasso and len(weights):
                 target = fused_minimum(hessian, gradient, x, edges, weights)
                 gain = fusion(x[slots]) - fusion(target[slots]) - gradient @ (target - x)
@@ -118,30 +118,11 @@ def free_values(psi: np.ndarray, slots: np.ndarray) -> np.ndarray:
     return np.bincount(slots.ravel(), psi.ravel()) / np.bincount(slots.ravel())
 
 
-def quadratic_model(
-    pairs: Pairs, regions: np.ndarray, slots: np.ndarray, x: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """The loss at the free values x, its gradient, and its Gauss–Newton Hessian in log γ."""
-    (losses, slope, curvature), jacobian = pairs.expand(x[slots], regions)
-    return float(losses.sum()), *_assemble(slots, *regions, jacobian, slope, curvature, len(x))
-
-
-@njit(cache=True)
-def _assemble(
-    slots: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    jacobian: np.ndarray,
-    slope: np.ndarray,
-    curvature: np.ndarray,
-    size: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    gradient, hessian = np.zeros(size), np.zeros((size, size))
-    for k in range(len(first)):
-        at = (slots[0, first[k]], slots[0, second[k]], slots[1, first[k]], slots[1, second[k]])
-        bend = abs(curvature[k])  # A pair on a concave stretch must not spoil the descent.
-        for a in range(4):
-            gradient[at[a]] += slope[k] * jacobian[k, a]
-            for b in range(4):
-                hessian[at[a], at[b]] += bend * jacobian[k, a] * jacobian[k, b]
-    return gradient, hessian
+def positive_definite(hessian: np.ndarray) -> np.ndarray:
+    """The matrix, with any negative curvature turned over so that a Newton step descends."""
+    try:
+        cho_factor(hessian)
+    except LinAlgError:
+        sizes, directions = np.linalg.eigh(hessian)
+        return directions * np.abs(sizes).clip(1e-10 * np.abs(sizes).max()) @ directions.T
+    return hessian

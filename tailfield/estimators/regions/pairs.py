@@ -9,17 +9,16 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import njit
 
 from tailfield.data.limits import require_memory
 from tailfield.data.pairs import count_pairs, sample_pairs
 from tailfield.errors import InputError
 from tailfield.estimators.pairwise import PairLikelihood, PairTable
-from tailfield.estimators.pairwise.axis import LARGEST_GAMMA, OFFSETS, differences
+from tailfield.estimators.pairwise.axis import OFFSETS, differences
 from tailfield.estimators.pairwise.choice import check_exceedances
-from tailfield.estimators.pairwise.likelihood import SMALLEST_GAMMA
 from tailfield.estimators.pairwise.table import NODES
 from tailfield.estimators.problem import Problem
+from tailfield.estimators.regions.derivatives import chain_rule, gamma_parts
 from tailfield.estimators.regions.graph import distinct_edges, nearest_pairs
 from tailfield.models.processes import PROCESSES
 
@@ -57,14 +56,20 @@ class Pairs:
 
     def losses(self, psi: np.ndarray, regions: np.ndarray) -> np.ndarray:
         """Each pair's negative log-likelihood, when `regions` holds those of its two ends."""
-        return self.expand(psi, regions)[0][0]
+        return self._expand(psi, regions)[0][0]
 
-    def expand(self, psi: np.ndarray, regions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The losses with their two derivatives by log γ, and the Jacobian of `log_gamma`."""
-        place, jacobian = log_gamma(np.ascontiguousarray(psi), *regions, self.distance)
+    def quadratic_model(
+        self, x: np.ndarray, slots: np.ndarray, regions: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """The summed loss at ψ = x[slots], with its gradient and Hessian by x."""
+        losses, parts = self._expand(x[slots], regions)
+        return float(losses[0].sum()), *chain_rule(x[slots], slots, regions, parts, losses)
+
+    def _expand(self, psi: np.ndarray, regions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        parts = gamma_parts(np.ascontiguousarray(psi), np.ascontiguousarray(regions), self.distance)
         if self.exact:
-            return np.array(differences(self.likelihood(np.exp(place + OFFSETS)))), jacobian
-        return self.table.along_axis(place, self.numbers), jacobian
+            return np.array(differences(self.likelihood(parts[0] * np.exp(OFFSETS)))), parts
+        return self.table.along_axis(np.log(parts[0]), self.numbers), parts
 
 
 def choose_pairs(problem: Problem, n_regions: int) -> tuple[Pairs, Pairs]:
@@ -100,28 +105,3 @@ def choose_pairs(problem: Problem, n_regions: int) -> tuple[Pairs, Pairs]:
             "raise --pairs or --max-distance, or use fewer --regions."
         )
     return fitted, among(close)
-
-
-@njit(cache=True)
-def log_gamma(
-    psi: np.ndarray, first: np.ndarray, second: np.ndarray, distance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The log of `Regions.gamma` between the regions `first` and `second`, and its derivatives
-    by the two log sills and the two log ranges."""
-    sd, reach = np.exp(psi[0] / 2), np.exp(psi[1])
-    place, jacobian = np.empty(len(first)), np.zeros((len(first), 4))
-    for k in range(len(first)):
-        i, j = first[k], second[k]
-        m = (reach[i] ** 2 + reach[j] ** 2) / 2
-        lag, product = distance[k] / math.sqrt(m), sd[i] * sd[j]
-        log_rho = -lag if i == j else math.log(reach[i] * reach[j] / m) - lag
-        shortfall = -math.expm1(log_rho)
-        gamma = (sd[i] - sd[j]) ** 2 / 2 + product * shortfall
-        place[k] = math.log(min(max(gamma, SMALLEST_GAMMA), LARGEST_GAMMA))
-        if SMALLEST_GAMMA < gamma < LARGEST_GAMMA:
-            covariance = product * (1 - shortfall)
-            for end, region in enumerate((i, j)):
-                share = reach[region] ** 2 / (2 * m)
-                jacobian[k, end] = (sd[region] ** 2 - covariance) / (2 * gamma)
-                jacobian[k, 2 + end] = -covariance * (1 + share * (lag - 2)) / gamma
-    return place, jacobian

@@ -72,11 +72,11 @@ class Search:
     def _refine(self, start: np.ndarray) -> None:
         """Held-out sites saw the same storms as the others, so their score also rewards patterns
         that are chance. Only the variation between times can tell those from real ones."""
-        problem = self.problem
-        testing = problem.spec.merge and self._has_enough_blocks()
+        problem, spec = self.problem, self.problem.spec
+        testing = spec.merge and self._has_enough_blocks()
         if testing:
             self.metrics["stationarity_p"] = stationarity_p_value(
-                problem.values, problem.sites, start, problem.blocks, problem.spec.threshold
+                problem.values, problem.sites, start, problem.blocks, spec.threshold, spec.seed
             )
             if self.metrics["stationarity_p"] > TEST_LEVEL and self.best.n_regions > 1:
                 self._accept("stationarity test", self.path[0][1])
@@ -102,7 +102,7 @@ class Search:
         labels = moved_borders(best.labels, best.psi, self.close, self.judge.edges, keep_regions)
         if np.array_equal(labels, best.labels):
             return False
-        rival = self.judge.tune(labels, best.weights, self.grids, best.psi_on(labels))
+        (rival,) = self.judge.tune_each([labels], best, self.grids)
         if improved := not self.judge.no_worse(best.score, rival.score):
             self._accept("borders", rival)
         return improved

@@ -1,16 +1,16 @@
 """A test of whether dependence differs between regions at all."""
 
 import numpy as np
-from scipy import sparse
+import pandas as pd
 from scipy.linalg import orth
-from scipy.stats import rankdata
 
 from tailfield.data.sites import Sites
 from tailfield.estimators.regions.graph import nearest_pairs
 
 _NEIGHBOURS = 8
+_RUNS = 25
 _FLIPS = 999
-_CHUNK = 2**21
+_CHUNK = 2**18
 
 
 def stationarity_p_value(
@@ -23,48 +23,46 @@ def stationarity_p_value(
 ) -> float:
     """The p-value of "close pairs with the same lag are equally dependent in every region".
 
-    At each time, the madogram terms |F_i − F_j| of close pairs are regressed on a smooth function
-    of the lag, and the residuals are summed by region. Under stationarity those sums have mean
-    zero, whatever the variogram, and are independent between blocks of time, however they depend
-    on each other in space. Their squared z-scores are added up, and compared with what random
-    signs for the blocks give. `labels` must not have been chosen from the values.
+    The madograms of close pairs are regressed on a smooth function of the lag, and the residuals
+    are summed by region. Under stationarity those sums have mean zero, whatever the variogram.
+    A jackknife over runs of time, which ranks the values anew, splits each sum into nearly
+    independent parts. The regions' squared z-scores are added up, and compared with what random
+    signs for the parts give. `labels` must not have been chosen from the values.
     """
-    sums = _residual_sums(values, sites, labels, threshold or 0.0)
-    if blocks is not None:
-        block = np.unique(blocks, return_inverse=True)[1]
-        sums = np.column_stack([np.bincount(block, column) for column in sums.T])
-    sums = sums / np.linalg.norm(sums, axis=0).clip(1e-9)
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (_FLIPS, len(sums)))
-    flipped = np.linalg.norm(signs @ sums, axis=1)
-    as_large = np.sum(flipped >= np.linalg.norm(sums.sum(axis=0)) - 1e-9)
+    pairs = nearest_pairs(sites, _NEIGHBOURS)
+    basis = _lag_basis(sites, pairs)
+
+    def residual_sums(rows: np.ndarray) -> np.ndarray:
+        means, counts = _madograms(rows, pairs, threshold or 0.0)
+        share = counts / len(rows)
+        slopes = np.linalg.lstsq((basis.T * share) @ basis, basis.T @ (share * means))[0]
+        residuals = np.tile(share * (means - basis @ slopes), 2)
+        return np.bincount(labels[pairs].ravel(), residuals)
+
+    block = np.arange(len(values)) if blocks is None else np.unique(blocks, return_inverse=True)[1]
+    run = block * min(_RUNS, block.max() + 1) // (block.max() + 1)
+    whole = len(values) * residual_sums(values)
+    rests = (values[run != k] for k in range(run.max() + 1))
+    parts = np.array([whole - len(rest) * residual_sums(rest) for rest in rests])
+    parts /= np.linalg.norm(parts, axis=0).clip(1e-9)
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (_FLIPS, len(parts)))
+    flipped = np.linalg.norm(signs @ parts, axis=1)
+    as_large = np.sum(flipped >= np.linalg.norm(parts.sum(axis=0)) - 1e-9)
     return float((1 + as_large) / (1 + _FLIPS))
 
 
-def _residual_sums(
-    values: np.ndarray, sites: Sites, labels: np.ndarray, floor: float
-) -> np.ndarray:
-    """A row a time and a column a region. A pair counts in the regions of both its sites."""
-    pairs = nearest_pairs(sites, _NEIGHBOURS)
-    levels = rankdata(values, axis=0, nan_policy="omit") / (np.isfinite(values).sum(axis=0) + 1)
-    levels = np.maximum(levels, floor)
-    basis = _lag_basis(sites, pairs)
-    columns = np.tile(np.arange(pairs.shape[1]), 2)
-    membership = sparse.csr_array((np.ones(pairs.size), (labels[pairs].ravel(), columns)))
-    sums = []
-    for rows in np.array_split(levels, min(len(levels), 1 + len(levels) * pairs.size // _CHUNK)):
-        terms = np.abs(rows[:, pairs[0]] - rows[:, pairs[1]])
-        residuals = terms - terms @ basis @ basis.T
-        for row in np.flatnonzero(np.isnan(terms).any(axis=1)):
-            residuals[row] = _residuals_with_gaps(terms[row], basis)
-        sums.append(residuals @ membership.T)
-    return np.vstack(sums)
-
-
-def _residuals_with_gaps(terms: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    seen, residuals = np.isfinite(terms), np.zeros(len(terms))
-    if seen.any():
-        residuals[seen] = terms[seen] - basis[seen] @ np.linalg.lstsq(basis[seen], terms[seen])[0]
-    return residuals
+def _madograms(
+    values: np.ndarray, pairs: np.ndarray, floor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's mean |F_i − F_j|, with levels below `floor` censored, and its number of times."""
+    ranks = pd.DataFrame(values).rank().to_numpy().T
+    levels = np.maximum(ranks / (np.isfinite(values).sum(axis=0)[:, None] + 1), floor, order="C")
+    sums, counts = [], []
+    for first, second in np.array_split(pairs, 1 + pairs.size * len(values) // _CHUNK, axis=1):
+        terms = np.abs(levels[first] - levels[second])
+        sums.append(np.nansum(terms, axis=1))
+        counts.append(np.isfinite(terms).sum(axis=1))
+    return np.concatenate(sums) / np.concatenate(counts).clip(1), np.concatenate(counts)
 
 
 def _lag_basis(sites: Sites, pairs: np.ndarray) -> np.ndarray:

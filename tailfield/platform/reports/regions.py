@@ -190,7 +190,7 @@ def _add_recovery(report: Report, fit: Fit, fields: dict[str, np.ndarray]) -> li
     report.section("Recovery of the true regions")
     report.figure(
         figure,
-        "The local index is the share of other sites that are rightly with a site, or rightly apart.",
+        "A site's index is the share of the others that are rightly with it, or rightly apart.",
     )
     found = recovery(fit)
     return [
