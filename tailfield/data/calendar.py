@@ -113,15 +113,10 @@ def _dated_rate(times: np.ndarray) -> float | None:
     elif seconds[-1] - seconds[0] < year_days * dates.DAY:
         return unbroken
     else:
-        full = unbroken * _share_of_year(np.unique(parts.month), dates.calendar_of(times))
+        full = unbroken * dates.share_of_year(np.unique(parts.month), dates.calendar_of(times))
     # A list of events has no regular step, and then the count itself is the rate.
     regular = np.mean(np.diff(seconds) <= 1.5 * step) >= 0.75 or step >= _SHORTEST_MONTH
     return full if regular else len(times) / years
-
-
-def _share_of_year(present: np.ndarray, calendar: str) -> float:
-    four_years = np.diff(dates.month_starts(12 * 2000 + np.arange(49), calendar)).reshape(4, 12)
-    return float(four_years[:, present - 1].sum() / four_years.sum())
 
 
 def _season_label(observations: Observations) -> np.ndarray | None:

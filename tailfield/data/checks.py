@@ -1,10 +1,10 @@
 """Sites and records that no method can fit."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from tailfield.data.observations import Observations
+from tailfield.data.record import TILE_VALUES, Record
+from tailfield.data.sites import Sites
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
 
@@ -25,28 +25,48 @@ def check_for_fitting(observations: Observations) -> None:
             f"A fit needs at least {MIN_TIMES} times, and the data have {rows}; "
             "give a longer record."
         )
-    if faults := _faults(observations):
+    if faults := _faults(Record.of(observations)):
         found = " and ".join(f"{fault} ({some_of(names)})" for fault, (_, names) in faults.items())
         raise InputError(f"Some sites {found}; pass --drop-unusable to set them aside.")
 
 
 def drop_unusable(observations: Observations) -> Observations:
     """Set aside the sites that `check_for_fitting` names. Of duplicates, the fullest stays."""
-    keep, notes = np.ones(len(observations.sites), dtype=bool), list(observations.notes)
-    for fault, (index, names) in _faults(observations).items():
+    return usable_sites(Record.of(observations)).load()
+
+
+def usable_sites(record: Record) -> Record:
+    keep = np.ones(record.shape[1], dtype=bool)
+    for fault, (index, names) in _faults(record).items():
         keep[index] = False
-        notes.append(f"Set aside sites that {fault}: {some_of(names)}.")
+        record = record.noting(f"Set aside sites that {fault}: {some_of(names)}.")
     if not keep.any():
         raise InputError("Every site is constant or nearly empty; check --var and --period.")
-    return replace(observations.take_sites(np.flatnonzero(keep)), notes=tuple(notes))
+    return record.take_sites(np.flatnonzero(keep))
 
 
-def _faults(observations: Observations) -> dict[str, tuple[np.ndarray, list[str]]]:
-    """For each fault that occurs, the sites that have it and their names as a sentence shows them."""
+def copied_series(observations: Observations) -> list[str]:
+    """Sites whose values all equal another's, as a pasted column or a coarser source leaves them."""
     values, names = observations.values, observations.sites.names
-    count = np.count_nonzero(~np.isnan(values), axis=0)
-    low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-    empty = count < min(2, len(values))
+    values = values[:: max(1, values.size // TILE_VALUES)]
+    varied = np.flatnonzero(np.count_nonzero(np.diff(values, axis=0) > 0, axis=0) >= 8)
+    weights = np.random.default_rng(0).integers(2**63, size=(len(values), 1), dtype=np.uint64)
+    bits = np.nan_to_num(values[:, varied], nan=np.inf).astype(float, copy=False).view(np.uint64)
+    hashes = ((bits ^ (bits >> 32)) * (weights | 1)).sum(axis=0)
+    pairs = zip(*(names[varied[index]] for index in _repeats(hashes[:, None])), strict=True)
+    return [f"{copy} repeats {original}" for copy, original in pairs]
+
+
+def _faults(record: Record) -> dict[str, tuple[np.ndarray, list[str]]]:
+    """For each fault that occurs, the sites that have it, and how a sentence names them."""
+    names = record.outline.sites.names
+    count, (low, high) = np.zeros(len(names), dtype=int), np.full((2, len(names)), np.nan)
+    for rows, sites in record.tiles():
+        values = record.read(rows, sites)
+        count[sites] += np.count_nonzero(~np.isnan(values), axis=0)
+        low[sites] = np.fmin(low[sites], np.fmin.reduce(values, axis=0))
+        high[sites] = np.fmax(high[sites], np.fmax.reduce(values, axis=0))
+    empty = count < 2
     constant = ~empty & (low == high)
     marked = {
         "have fewer than two values": empty,
@@ -56,14 +76,13 @@ def _faults(observations: Observations) -> dict[str, tuple[np.ndarray, list[str]
     faults = {fault: (np.flatnonzero(mark), names[mark].tolist()) for fault, mark in marked.items()}
     usable = np.flatnonzero(~empty & ~constant)
     usable = usable[np.argsort(-count[usable], kind="stable")]
-    copies, originals = (usable[index] for index in _repeats(_places(observations)[usable]))
+    copies, originals = (usable[index] for index in _repeats(_places(record.outline.sites)[usable]))
     pairs = [f"{names[a]} lies at {names[b]}" for a, b in zip(copies, originals, strict=True)]
     faults["duplicate another's coordinates"] = copies, pairs
     return {fault: found for fault, found in faults.items() if len(found[0])}
 
 
-def _places(observations: Observations) -> np.ndarray:
-    sites = observations.sites
+def _places(sites: Sites) -> np.ndarray:
     return np.rint(sites.cartesian() / (_SAME_PLACE * sites.extent() or 1.0)) + 0.0
 
 

@@ -15,7 +15,10 @@ from tailfield.data.sites import Grid, Sites
 LAYOUT = "tailfield_layout"  # JSON: what each variable is, and what NetCDF cannot hold as it is.
 LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
 LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
-_RESERVED = ("time", "site", "lon", "lat", "x", "y", "grid_x", "grid_y", "grid_cell", "time_bnds")
+_RESERVED = (
+    "time", "time_bnds", "bnds", "record", "site", "lon", "lat", "x", "y", "grid_x", "grid_y",
+    "grid_cell",
+)  # fmt: skip
 
 
 def to_dataset(observations: Observations) -> xr.Dataset:

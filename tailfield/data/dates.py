@@ -70,6 +70,12 @@ def month_starts(numbers: np.ndarray, calendar: str) -> np.ndarray:
     return to_seconds(np.array(starts))[where].reshape(numbers.shape)
 
 
+def share_of_year(months: np.ndarray, calendar: str) -> float:
+    """The share of an average year that these months, from 1 to 12, take up."""
+    four_years = np.diff(month_starts(12 * 2000 + np.arange(49), calendar)).reshape(4, 12)
+    return float(four_years[:, months - 1].sum() / four_years.sum())
+
+
 def ordinals(times: np.ndarray) -> np.ndarray:
     """Numbers that sort as the times do, dated or not."""
     return to_seconds(times) if is_dated(times) else times

@@ -65,22 +65,22 @@ def checked_sites(names: np.ndarray, coords: np.ndarray, lonlat: bool, source: s
     return Sites(np.asarray(names, dtype=str), coords, lonlat)
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def _without_zeros(name: str) -> str:
     """As a spreadsheet leaves a station code."""
     found = re.fullmatch(r"'?(\d+)(\.0)?", name)
-    return found[1].lstrip("0") if found else _folded(name)
+    return found[1].lstrip("0") if found else folded(name)
 
 
 def _as_r_names_it(name: str) -> str:
     """R puts an X before a digit, and a point for a space or a sign."""
-    return _without_zeros(re.sub(r"[\W_]", ".", re.sub(r"^x(?=[\W\d])", "", _folded(name))))
+    return _without_zeros(re.sub(r"[\W_]", ".", re.sub(r"^x(?=[\W\d])", "", folded(name))))
 
 
-_SPELLINGS: tuple[Callable[[str], str], ...] = (str, _folded, _without_zeros, _as_r_names_it)
+_SPELLINGS: tuple[Callable[[str], str], ...] = (str, folded, _without_zeros, _as_r_names_it)
 
 
 def match_names(wanted: Sequence[str], known: Sequence[str]) -> np.ndarray:

@@ -30,7 +30,14 @@ class Record:
     def of(cls, observations: Observations, source: str = "the data") -> Record:
         values = observations.values
         outline = replace(observations, values=no_values(len(values)))
-        return cls(outline, lambda rows, sites: values[rows].take(sites, axis=1), source)
+
+        def read(rows: np.ndarray, sites: np.ndarray) -> np.ndarray:
+            first, stop = sites.min(), sites.max() + 1
+            if stop - first > 2 * len(sites):
+                return values[np.ix_(rows, sites)]
+            return values[rows, first:stop].take(sites - first, axis=1)
+
+        return cls(outline, read, source)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -3,7 +3,9 @@
 import numpy as np
 
 from tailfield.data import dates
+from tailfield.data.checks import copied_series
 from tailfield.data.observations import Observations
+from tailfield.feedback import some_of
 
 
 def summary(observations: Observations) -> list[str]:
@@ -13,7 +15,10 @@ def summary(observations: Observations) -> list[str]:
     gaps = np.count_nonzero(np.isnan(values))
     missing = f"{gaps:,} missing ({100 * gaps / values.size:.2g}%)" if gaps else "none missing"
     found = f"Values run from {low:.4g} to {high:.4g}, with {missing}."
-    return [f"Read {outline(observations)}.", found, *observations.notes]
+    lines = [f"Read {outline(observations)}.", found, *observations.notes]
+    if copies := copied_series(observations):
+        lines.append(f"Warning: some sites hold the same values: {some_of(copies, 3)}.")
+    return lines
 
 
 def outline(observations: Observations) -> str:

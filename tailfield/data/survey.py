@@ -8,14 +8,14 @@ import numpy as np
 from tailfield.data.record import Record
 
 _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999]
-_OTHERS = [9999999, 99999999, 888, 8888, 7777, 9998, 32766, 32767, 32768, 65535, 2**31 - 1, 2**31]
-_CODES = np.array([*_NINES, *_OTHERS, 1e20])
+_OTHERS = [9999999, 888, 8888, 7777, 9998, 32766, 32767, 32768, 65535, 2**31 - 1, 2**31]
+_CODES = {float(kind(code)) for code in (*_NINES, *_OTHERS, 1e20) for kind in (float, np.float32)}
 HUGE = 1e30  # Beyond any measurement and any simulated tail: fill values such as 9.97e36 lie here.
 _WATCHED_SITES = 256
 
 
 def could_be_code(value: float) -> bool:
-    return abs(value) >= HUGE or bool((np.abs(abs(value) / _CODES - 1) < 1e-7).any())
+    return abs(value) >= HUGE or abs(value) in _CODES
 
 
 @dataclass

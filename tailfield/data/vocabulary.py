@@ -15,6 +15,7 @@ _ROLES = {
     "x": rf"(utm_?|coord_?)?(x|easting){_LENGTH}|rlon|grid_longitude|projection_x_coordinate",
     "y": rf"(utm_?|coord_?)?(y|northing){_LENGTH}|rlat|grid_latitude|projection_y_coordinate",
     "site": rf"{_PLACE}(_?{_NUMBER})?|staid|wmo(_?id)?",
+    "member": r"(ens(emble)?_?)?member(_?id)?|ens(emble)?|reali[sz]ation|number|run",
     "site_name": rf"({_PLACE}_?)?name|{_NUMBER}",
     "date": r"(\w+_)?(dates?|datum|fecha|date_?time|timestamp)(_(utc|gmt|local))?|yyyymm(dd(hh)?)?",
     "time": r"(valid_|x)?times?(_(utc|gmt|local|counter|step))?|t|zeit|tijd|step|event|replicate",
@@ -25,7 +26,6 @@ _ROLES = {
     "hour": r"hour|hr|hh|stunde|uur|heure",
     "minute": r"minute",
     "season": r"season|winter|summer",
-    "member": r"(ens(emble)?_?)?member(_?id)?|ens(emble)?|reali[sz]ation|number|run",
     "row_name": r"|unnamed_\d+|index|level_0|row_?names?|row(_?id)?|index_level_\d+",
 }
 _PATTERNS = {role: re.compile(pattern) for role, pattern in _ROLES.items()}

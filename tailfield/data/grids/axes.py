@@ -31,7 +31,7 @@ def axis_role(name: Hashable, variable: xr.Variable) -> str | None:
     standard = str(variable.attrs.get("standard_name", ""))
     units = str(variable.attrs.get("units", "")).lower().replace("degrees", "degree")
     if standard in ("grid_longitude", "grid_latitude") or key_of(name) in ("rlon", "rlat"):
-        return role_of(standard) or role_of(name)
+        return role_of(standard if standard.startswith("grid_") else name)
     if standard == "longitude" or units in ("degree_east", "degree_e", "degreee"):
         return "lon"
     if standard == "latitude" or units in ("degree_north", "degree_n", "degreen"):

@@ -5,7 +5,7 @@ import numpy as np
 from tailfield.data import dates, limits
 from tailfield.data.calendar import MEMBER
 from tailfield.data.observations import Observations
-from tailfield.data.places import checked_sites, natural_order
+from tailfield.data.places import checked_sites, folded, natural_order
 from tailfield.data.request import Request
 from tailfield.data.tables.numbers import count_traces, holds_numbers, read_label, read_numbers
 from tailfield.data.tables.site_list import (
@@ -41,7 +41,7 @@ def read_long(
 ) -> Observations:
     site_column, axes = find_site_column(table, listed), coordinate_columns(table)
     by_site, (sites, site_labels, notes) = _sites(table, site_column, axes, listed, request)
-    member = [k for k in table.find("member")[:1] if table.headers[k] != request.var]
+    member = [k for k in table.find("member")[:1] if by_site.differs(table.coded(k)[1]).any()]
     tick = _Groups(dates.ordinals(times.values)).of
     by_time = _Groups(tick + len(table) * table.coded(member[0])[1] if member else tick)
     used = {site_column, *axes, *times.columns, *member}
@@ -115,6 +115,8 @@ def _sites(
     else:
         require_names(table, column)
         words, code = table.coded(column)
+        if axes and listed is None:
+            words, code = _respelled(words, code, read_coordinates(table, axes, request))
         groups, names = _Groups(code), words
     order = natural_order(names)
     groups, names = _Groups(np.argsort(order)[groups.of]), [names[k] for k in order]
@@ -122,6 +124,18 @@ def _sites(
         return groups, listed.place(names)
     coords, lonlat = _one_place_each(table, axes, groups, request), table.roles[axes[0]] == "lon"
     return groups, (checked_sites(np.array(names, dtype=str), coords, lonlat, table.source), {}, [])
+
+
+def _respelled(
+    words: list[str], code: np.ndarray, coords: np.ndarray
+) -> tuple[list[str], np.ndarray]:
+    """De Bilt and DE BILT at one place are one site, under the commoner spelling."""
+    places, usual = coords[np.unique(code, return_index=True)[1]].tolist(), np.arange(len(words))
+    seen: dict[tuple[object, ...], int] = {}
+    for k in np.argsort(-np.bincount(code), kind="stable").tolist():
+        usual[k] = seen.setdefault((folded(words[k]).rstrip(".").lstrip("0"), *places[k]), k)
+    kept, merged = np.unique(usual, return_inverse=True)
+    return [words[k] for k in kept], merged[code]
 
 
 def _names_of(places: _Groups, table: Table) -> list[str]:

@@ -48,6 +48,10 @@ def usual_width(sample: Sequence[Row]) -> int:
     return max(weights, key=lambda width: (weights[width], width), default=0)
 
 
+def familiar_names(cells: list[str]) -> set[str | None]:
+    return {role_of(cell) for cell in cells[:30] if not is_figure(cell)} - {None, "row_name"}
+
+
 def find_header(sample: Sequence[Row]) -> int | None:
     """Of the rows that are as full as the data, the one with the most familiar column names."""
     width = usual_width(sample)
@@ -58,11 +62,11 @@ def find_header(sample: Sequence[Row]) -> int | None:
     for k, (_, cells) in enumerate(sample):
         if _filled(cells) < max(min(2, used), used - 1, 1) or len(cells) < width - 1:
             continue
-        known = {role_of(cell) for cell in cells[:30] if not is_figure(cell)} - {None, "row_name"}
+        known = familiar_names(cells)
         if _is_comment(cells) and len(cells) != width:
             continue
         figures = any(map(is_figure, cells[:30]))
-        rank = (len(known), min(_filled(cells), used) if not figures else 0)
+        rank = (len(known), min(_filled(cells), used) if known or not figures else 0)
         if best is None or (rank > best_rank and (known or not figure_rows)):
             best, best_rank = k, rank
         figure_rows += figures
@@ -154,7 +158,9 @@ def _filled(cells: list[str]) -> int:
 def _is_comment(cells: list[str]) -> bool:
     """A site may be called #7, so a full row needs a space after its mark."""
     first = cells[0].lstrip(_PADDING) if cells else ""
-    return first.startswith(("# ", "##", "// ")) or (first[:1] == "#" and _filled(cells) == 1)
+    return first.startswith(("# ", "##", "// ", "```")) or (
+        first[:1] == "#" and _filled(cells) == 1
+    )
 
 
 def _is_marked(header: str) -> bool:
@@ -186,6 +192,7 @@ def _units(header: list[str], body: Sequence[Row]) -> dict[str, str]:
     if any(map(is_figure, first)) or first == header:
         return {}
     above_figures = [word for word, cell in zip(first, second, strict=False) if is_figure(cell)]
-    if all(word.lower() in GAP_WORDS for word in above_figures):
+    gaps = {word for word in first if word.lower() in GAP_WORDS}
+    if gaps >= set(above_figures) and not (above_figures and gaps >= set(first)):
         return {}
-    return {name: unit.strip("()[]") for name, unit in zip(header, first, strict=False)}
+    return {name: unit.strip("()[]").strip("-") for name, unit in zip(header, first, strict=False)}

@@ -161,7 +161,7 @@ def coordinate_columns(table: Table) -> list[int]:
 def read_coordinates(table: Table, axes: list[int], request: Request) -> np.ndarray:
     coords = read_numbers(table, axes, request, below_thousand=table.roles[axes[0]] == "lon")
     codes = np.isin(coords, [-999, -9999, -99999, -999.9, -9999.9])
-    return np.where(codes.all(axis=1, keepdims=True), np.nan, coords)
+    return np.where(codes.all(axis=1, keepdims=True) | np.isinf(coords), np.nan, coords)
 
 
 def sites_from_rows(table: Table, names: Sequence[str], axes: list[int], request: Request) -> Sites:

@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import re
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from pathlib import Path
 from tailfield.data import formats, limits
 from tailfield.data.tables.rows import (
     Row,
+    familiar_names,
     find_header,
     is_figure,
     sample_of,
@@ -29,7 +31,12 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CONTROLS = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_CONTROLS = re.compile("[\x00-\x08\x0e-\x19\x1b-\x1f\ud800-\udfff]")
+# Runs of accented letters, and signs such as ƒ and ‡, mean that the code page is another.
+_NOT_WESTERN = re.compile("[\udc80-\udcff]{3}|[\udc81-\udc83\udc86-\udc88\udc8d\udc8f\udc90\udc9d]")
+_WINDOWS_LETTERS = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
+}
 _MEMORY_A_BYTE = 14  # The text, its cells and their numbers, measured on short cells.
 _SAMPLE_CHARACTERS = 2_000_000
 
@@ -79,11 +86,37 @@ def _decode(contents: bytes, source: str, stated: str | None) -> tuple[str, list
                 f"{source} is not valid {encoding}, so it is truncated or in another encoding; "
                 "save it as UTF-8, or pass --encoding."
             ) from None
-        text = contents.decode("cp1252", errors="replace")
+        text = _with_windows_letters(contents, source)
         notes = [f"Read {source} as Windows-1252; if names look wrong, pass --encoding."]
-    if _CONTROLS.search(text) or re.search("[\ud800-\udfff]", text):
+    if control := _CONTROLS.search(text):
+        raise _not_text(text, control.start(), source)
+    return unicodedata.normalize("NFC", text.lstrip("\ufeff")), notes
+
+
+def _with_windows_letters(contents: bytes, source: str) -> str:
+    """What is UTF-8 stays so, since a file may have been edited in both."""
+    text = contents.decode("utf-8", errors="surrogateescape")
+    if _CONTROLS.search(text[:4000].translate(_WINDOWS_LETTERS)):
         raise formats.unknown_format(source)
-    return text.lstrip("\ufeff"), notes
+    if run := _NOT_WESTERN.search(text):
+        raise InputError(
+            f"Line {_line_at(text, run.start())} of {source} is neither UTF-8 nor Western text; "
+            "save it as UTF-8, or name its code page with --encoding, such as cp1251."
+        )
+    return text.translate(_WINDOWS_LETTERS)
+
+
+def _not_text(text: str, at: int, source: str) -> InputError:
+    if at < 100 or len(_CONTROLS.findall(text, 0, 4000)) > 40:
+        return formats.unknown_format(source)
+    return InputError(
+        f"Line {_line_at(text, at)} of {source} holds the control character {text[at]!a}, "
+        "so the file may be damaged; remove it, or copy the file again."
+    )
+
+
+def _line_at(text: str, at: int) -> int:
+    return len((text[:at] + ".").splitlines())
 
 
 def _unmarked_utf16(contents: bytes) -> str | None:
@@ -118,20 +151,21 @@ def _swallows_rows(cell: str, separator: str, width: int) -> bool:
     return any(line.count(separator) >= max(1, width - 1) for line in cell.splitlines()[1:])
 
 
-def _fit(sample: str, separator: str) -> tuple[bool, bool, float]:
-    """How well a separator cuts the text: into even rows under a header, and into numbers."""
-    rows: list[Row] = []
+def _fit(sample: str, separator: str) -> tuple[bool, int, float]:
+    """How well a separator cuts the text: into familiar headers, even rows and numbers."""
     try:
         rows = sample_of(_rows(sample, separator, ""))
     except InputError:  # An open quote: judge by the lines as they stand.
         rows = sample_of((0, line.split(separator)) for line in sample.splitlines())
     width, top = usual_width(rows), find_header(rows)
     if width < 2 or top is None:
-        return False, False, 0
-    header = rows[top][1]
-    body = [cells for _, cells in rows[top + 1 :][:50] if len(cells) == width]
+        return False, 0, 0
+    header, below = rows[top][1], rows[top + 1 :][:50]
+    if separator == " " and any(mark in cell for cell in header for mark in ",;|"):
+        return False, 0, 0
+    body = [cells for _, cells in below if len(cells) == width]
     size = sum(len(cell.strip()) for cells in body for cell in cells)
     figures = sum(len(cell.strip()) for cells in body for cell in cells if is_figure(cell))
-    share = figures / size * len(body) / len(rows[top + 1 :][:50]) if size else 0
-    whole_cells = not any(mark in cell for cell in header for mark in "\t;" if mark != separator)
-    return True, whole_cells or share > 0.3, round(share, 2)
+    share = figures / size * len(body) / len(below) if size else 0
+    familiar = int(bool(familiar_names(header)) and len(body) > len(below) / 2)
+    return True, familiar, round(share, 2) - 0.5 * (separator == " ")
