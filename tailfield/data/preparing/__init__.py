@@ -1,0 +1,1 @@
+"""Seasons, totals, block maxima, thinning and declustering, in bounded memory."""
