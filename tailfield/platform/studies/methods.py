@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,7 +70,9 @@ class FitMethod:
             labels = data.site_labels["true_region"].astype(str).tolist()
             spec = spec.replace(region_labels=dict(zip(data.sites.names, labels, strict=True)))
         found = fit(data, spec)
-        measures: Measures = {**found.parameters, "converged": float(found.converged)}
+        # A region's number means nothing from one repeat to the next.
+        measures: Measures = {k: v for k, v in found.parameters.items() if not re.search(r"_\d", k)}
+        measures["converged"] = float(found.converged)
         measures |= _recovery(found, truth, sample.test or data) | found.metrics
         if sample.test is not None:
             measures |= _test_scores(found, truth, sample.test, seed)
@@ -83,7 +86,7 @@ def _recovery(found: Fit, truth: Model, where: Observations) -> dict[str, float]
     if not (isinstance(model.geometry, Plane) and isinstance(truth.geometry, Plane)):
         return measures
     measures |= warp_recovery(model, truth, where.sites)[["swr", "sb"]].mean().to_dict()
-    if model.process.name == truth.process.name:
+    if model.process.name == truth.process.name and model.geometry.warp is truth.geometry.warp:
         for name in truth.parameters.keys() & found.intervals.keys():
             low, high = found.intervals[name]
             measures[f"{name}_covered"] = float(low <= truth.parameters[name] <= high)

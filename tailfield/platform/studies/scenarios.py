@@ -95,7 +95,7 @@ class ModelScenario:
 
     @property
     def on_all_sites(self) -> bool:
-        """An event's risk is taken over all sites. Other processes are drawn where they are used."""
+        """An event's risk is taken over all sites. Other processes are drawn only where used."""
         return self.truth.events is not None
 
     def split(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -14,10 +14,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tailfield.errors import InputError
+from tailfield.estimators.networks.prior import Prior
+from tailfield.estimators.networks.spec import NetworkSpec
+from tailfield.estimators.spec import FitSpec
 from tailfield.platform.studies import results
 from tailfield.platform.studies.costs import study_seconds, task_needs
 from tailfield.platform.studies.entries import shipped_studies
-from tailfield.platform.studies.study import read_study
+from tailfield.platform.studies.scenarios import ModelKeys, PriorKeys
+from tailfield.platform.studies.study import StudyKeys, read_study
 
 SMALL = Path(__file__).with_name("small.toml")
 HERE = ("--workers", 1, "--no-track")
@@ -147,8 +151,10 @@ def as_toml(value):
     return repr(value) if isinstance(value, float) else json.dumps(value)
 
 
+FIELDS = [ModelKeys, PriorKeys, StudyKeys, FitSpec, NetworkSpec, Prior]
 KEYS = st.sampled_from(
-    ["name", "vary", "reduced", "scenario", "method", "every_method", "scenarios", "repeats", "seed", "show", "lowest", "process", "range", "smoothness", "sill", "layout", "warp", "warp_seed", "grid", "extent", "sites", "n", "train_sites", "test_sites", "fit", "df", "risk", "prior", "training", "outside", "estimator", "fields", "steps", "threshold", "regions", "region_labels", "pairs", "anchors", "block", "vecchia", "max_steps", "self"]
+    [name for kind in FIELDS for name in kind.model_fields]
+    + ["name", "vary", "reduced", "scenario", "every_method", "scenarios", "estimator", "self"]
 )
 WORDS = ["", "\0", "true", "max", "site:1", "arch2", "spline", "smith", "brown-resnick", "abc", "."]
 NUMBERS = [0, 1, -1, 4, 2**70, 10**400, 0.5, 1e-320, 1e308, float("nan"), float("inf"), True, False]

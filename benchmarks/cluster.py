@@ -1,0 +1,53 @@
+"""How work scales over workers, and what many tasks cost the driver."""
+
+import tempfile
+from pathlib import Path
+
+import psutil
+
+from benchmarks.measure import Row, measure
+from tailfield.cluster.resumable import resumable_map
+from tailfield.cluster.runtime import Compute, connect
+from tailfield.data.sites import Sites
+from tailfield.diagnostics.resampling import Resampler
+from tailfield.estimators.fitting import fit
+from tailfield.estimators.spec import FitSpec
+from tailfield.models.model import make_model
+from tailfield.platform.workflows.bootstrap import resample
+from tailfield.simulators.sampling import simulate
+
+REPLICATES = 200
+
+
+def bench_two_workers():
+    sites = Sites.on_grid(15, 15)
+    data = simulate(make_model("r-pareto", sites, 0.2, 1.0, warp="arch3"), sites, 250)
+    resampler = Resampler(fit(data, FitSpec(method="wls", warp="arch3")), 0)
+    one, two = (
+        measure(lambda w=workers: resample(resampler, REPLICATES, None, Compute(w)))
+        for workers in (1, 2)
+    )
+    tables = [m.result.replicates.drop(columns="seconds", errors="ignore") for m in (one, two)]
+    note = f"Ray's start and end included; the same table: {tables[0].equals(tables[1])}"
+    work = f"bootstrap of a warp on 225 sites, {REPLICATES} replicates, two workers"
+    yield Row(work, two, one, "one worker, in process", "1.7×", note)
+
+
+def _driver_mb(count):
+    """Run `count` tiny stored tasks, and return this process's own peak memory."""
+    tasks, driver, peak = {str(k): k for k in range(count)}, psutil.Process(), 0
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"store": Path(folder), "identity": None, "label": "Tasks"}
+        for result in resumable_map(max, 0, tasks, Compute(2), **options):
+            if result.value % 100 == 0:
+                peak = max(peak, driver.memory_info().rss)
+    return peak / 2**20
+
+
+def bench_driver_memory():
+    with connect(Compute(2)):
+        _driver_mb(200)
+        few, many = (measure(lambda n=count: _driver_mb(n), per=count) for count in (1000, 10_000))
+    few.peak_mb, many.peak_mb = few.result, many.result
+    note = f"time a task; the driver's own memory grows by {many.peak_mb - few.peak_mb:.0f} MB"
+    yield Row("10,000 tiny tasks on two workers", many, few, "1,000 tasks", "flat memory", note)
