@@ -1,0 +1,72 @@
+"""Rejection ABC on triplewise extremal coefficients (Erhardt and Smith 2012)."""
+
+import itertools
+
+import numpy as np
+
+from tailfield.data.sites import Sites
+from tailfield.estimators.networks.checks import as_fields
+from tailfield.estimators.networks.chunks import SIBLINGS
+from tailfield.estimators.networks.posterior import DEFAULT_DRAWS, Posterior
+from tailfield.estimators.networks.spec import NetworkSpec
+from tailfield.simulators.sampling import make_sampler
+
+_SIDE = 5
+_KEPT_SHARE, _FEWEST_KEPT = 0.01, 50
+
+
+class ApproximateBayes:
+    """Keeps the 1% of `spec.fields` simulations whose summaries lie nearest to the field's.
+
+    As in Bülte et al., the summary sees a 5 × 5 subgrid. Each simulation is one field, as the data
+    are, so that the kept parameters are a sample of the posterior given the summary.
+    """
+
+    def __init__(self, spec: NetworkSpec) -> None:
+        self.prior, rng = spec.prior, np.random.default_rng(spec.seed)
+        rows, columns = (
+            np.unique(np.linspace(0, side - 1, _SIDE).round().astype(int))
+            for side in self.prior.shape
+        )
+        self.cells = (rows[:, None] * self.prior.shape[1] + columns).ravel()
+        sites, families = (
+            Sites.from_coords(self.prior.sites.coords[self.cells]),
+            self.prior.families,
+        )
+        self.triples, self.averaging = _triangles(sites)
+        family, parameters = self.prior.draw(-(-spec.fields // SIBLINGS), rng)
+        summaries = [
+            self.summary(make_sampler(families[k].model(sites, *pair), sites).draw(SIBLINGS, rng))
+            for k, pair in zip(family, parameters.tolist(), strict=True)
+        ]
+        self.table = np.concatenate(summaries)
+        self.parameters = np.repeat(parameters, SIBLINGS, axis=0)
+        self.theta = np.repeat(self.prior.theta(family, parameters), SIBLINGS, axis=0)
+
+    def summary(self, values: np.ndarray) -> np.ndarray:
+        """mean(1/z) / mean(1 / max of a triple), for each shape of triangle.
+
+        The numerator has expectation 1, and takes out the level of a single field.
+        """
+        inverse = 1 / values
+        of_triples = inverse[:, self.triples].min(axis=2) @ self.averaging
+        return inverse.mean(axis=1, keepdims=True) / of_triples
+
+    def estimate(self, fields: np.ndarray, draws: int = DEFAULT_DRAWS, seed: int = 0) -> Posterior:
+        values = as_fields(fields, self.prior.shape)
+        kept = max(round(_KEPT_SHARE * len(self.table)), _FEWEST_KEPT)
+        picks = np.resize(np.random.default_rng(seed).permutation(kept), draws)
+        summaries = (self.summary(field.reshape(1, -1)[:, self.cells]) for field in values)
+        chosen = np.array(
+            [np.argsort(np.abs(self.table - own).sum(axis=1))[picks] for own in summaries]
+        )
+        return Posterior(self.parameters[chosen], self.theta[chosen], self.prior.distances)
+
+
+def _triangles(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+    """Every triple of sites, and the matrix that averages over those of about one shape."""
+    triples = np.array(list(itertools.combinations(range(len(sites)), 3)))
+    sides = np.sort(sites.distances(triples, np.roll(triples, 1, axis=1)), axis=1)
+    _, shape = np.unique(np.round(2 * sides / sides.min()), axis=0, return_inverse=True)
+    member = shape.reshape(-1, 1) == np.arange(shape.max() + 1)
+    return triples, member / member.sum(axis=0)

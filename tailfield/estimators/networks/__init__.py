@@ -1,0 +1,1 @@
+"""Networks trained on simulations, which give a posterior for one gridded field."""

@@ -1,0 +1,49 @@
+"""The simulated fields of a run, in chunks whose seeds do not depend on who simulates them."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from tailfield.estimators.networks.prior import Fields
+from tailfield.estimators.networks.spec import NetworkSpec
+
+CHUNK_SIZE = 100
+SIBLINGS = 4
+
+
+class Stream(IntEnum):
+    """Independent streams of random numbers: four sets of fields, then the loop's own choices."""
+
+    VALIDATION = 0  # Chooses the weights, and stops training.
+    TRAINING = 1
+    CALIBRATION = 2  # Sets the flags' limits and the combined estimate.
+    REPORT = 3  # Used for nothing but the report's scores.
+    BATCHES = 4
+
+    def seed(self, seed: int, index: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(seed, spawn_key=(self.value, index))
+
+
+class Chunk(NamedTuple):
+    stream: Stream
+    number: int
+
+    def simulate(self, spec: NetworkSpec) -> Fields:
+        return spec.prior.simulate(CHUNK_SIZE, self.stream.seed(spec.seed, self.number), SIBLINGS)
+
+
+def chunks(spec: NetworkSpec, *streams: Stream) -> list[Chunk]:
+    """The chunks of these streams, in order. The held-out sets grow with the training set."""
+    training = -(-spec.fields // CHUNK_SIZE)
+    counts = {
+        Stream.VALIDATION: min(1 + training // 32, 10),
+        Stream.TRAINING: training,
+        Stream.CALIBRATION: min(4 + training // 6, 60),
+        Stream.REPORT: min(1 + training // 17, 20),
+    }
+    return [Chunk(stream, number) for stream in streams for number in range(counts[stream])]
+
+
+def simulate_stream(spec: NetworkSpec, stream: Stream) -> Fields:
+    return Fields.join([chunk.simulate(spec) for chunk in chunks(spec, stream)])

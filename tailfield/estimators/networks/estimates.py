@@ -1,0 +1,117 @@
+"""A network's answers by name: the same in a NetCDF file, over HTTP and through MLflow."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from tailfield.data.limits import require_memory
+from tailfield.data.observations import Observations
+from tailfield.estimators.networks.gridded import Gridded, gridded
+from tailfield.estimators.networks.limits import Flags
+from tailfield.estimators.networks.network import Network
+from tailfield.estimators.networks.posterior import DEFAULT_DRAWS, Posterior, central_interval
+from tailfield.estimators.networks.prior import PARAMETERS
+from tailfield.feedback import progress, some_of
+
+_DRAWS_A_BLOCK = 50_000  # Bounds the draws of θ that are held at once.
+
+
+def estimate(
+    network: Network,
+    observations: Observations,
+    margins: str = "none",
+    draws: int = DEFAULT_DRAWS,
+    seed: int = 0,
+) -> xr.Dataset:
+    """What `tailfield estimate` writes. Range and distance are in the data's units."""
+    return as_dataset(network, observations, gridded(observations, network, margins), draws, seed)
+
+
+def as_dataset(
+    network: Network, observations: Observations, data: Gridded, draws: int, seed: int
+) -> xr.Dataset:
+    """The attribute `warnings` holds a sentence a line."""
+    require_memory(32 * len(data.fields) * draws, "This many draws", "use fewer --draws")
+    pooled, factor = network.encode(data.fields), length_factor(network, data.spacing)
+    found, flags = answers(network, pooled, draws, seed, factor), network.flags(pooled)
+    dataset = xr.Dataset(
+        {name: (_dims(name, array), array) for name, array in found.items()},
+        {"time": observations.times, "distance": network.prior.distances * factor},
+        {"spacing": data.spacing, "seed": str(seed), "interval_level": 0.95},
+    )
+    warnings = [*data.warnings, *flag_warnings(flags)]
+    if len(pooled) > 1:
+        combined = network.combined(pooled, draws, seed)
+        for name, array in _summary(combined.posterior.scaled(factor)).items():
+            dataset[f"combined_{name}"] = (_dims(name, array)[1:], array[0])
+        dataset.attrs |= {"dispersion": combined.dispersion, "fields_agree": int(combined.agree)}
+        if not combined.agree:
+            warnings.append(
+                f"The fields' estimates vary {combined.dispersion:.1f} times as much as those of "
+                "one process, so the combined estimate is only an average; its intervals are "
+                "widened to match."
+            )
+    for name in dataset.variables:
+        if name == "distance" or "range" in str(name):
+            dataset[name].attrs["units"] = observations.sites.distance_unit
+    return dataset.assign_attrs(warnings="\n".join(warnings))
+
+
+def length_factor(network: Network, spacing: float | None) -> float:
+    """Data units to one of the network's. Rounding in stored coordinates is no change of units."""
+    factor = 1.0 if spacing is None else spacing / network.prior.spacing
+    return 1.0 if abs(factor - 1) < 1e-6 else factor
+
+
+def answers(
+    network: Network, pooled: np.ndarray, draws: int, seed: int, factor: float = 1.0
+) -> dict[str, np.ndarray]:
+    """Arrays with a row a field: draws, means, 95% intervals and flags."""
+    blocks, size = [], max(_DRAWS_A_BLOCK // max(draws, 1), 1)
+    with progress("Estimating", len(pooled)) as advance:
+        for start in range(0, len(pooled), size):
+            posterior = network.posterior(pooled[start : start + size], draws, seed)
+            blocks.append(_summary(posterior.scaled(factor)))
+            advance(size)
+    flags = network.flags(pooled)
+    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]} | {
+        "flagged": flags.flagged,
+        "unlike_training": flags.unlike,
+        "at_prior_edge": flags.at_edge,
+        "flag_reason": np.array(["; ".join(flags.reasons(k)) for k in range(len(pooled))]),
+    }
+
+
+def flag_warnings(flags: Flags) -> list[str]:
+    """A sentence for each kind of flag that was raised."""
+    count = len(flags.unlike)
+    kinds = [(flags.unlike, "unlike the training fields, so the process may not suit the data")]
+    kinds += [
+        (
+            flags.edge[:, column] == side,
+            f"the draws of {name} pile up at the prior's {word} edge, so the truth may lie beyond "
+            f"it; train with a wider --{name}",
+        )
+        for column, name in enumerate(PARAMETERS)
+        for side, word in ((-1, "lower"), (1, "upper"))
+    ]
+    return [
+        f"Flagged, {raised.sum()} of {count} fields ({some_of(np.flatnonzero(raised).tolist())}, "
+        f"counting from 0): {words}."
+        for raised, words in kinds
+        if raised.any()
+    ]
+
+
+def _summary(posterior: Posterior) -> dict[str, np.ndarray]:
+    found = {"theta": posterior.theta.mean(axis=1, dtype=float)}
+    found["theta_low"], found["theta_high"] = central_interval(posterior.theta, 0.95)
+    for name, draws in zip(PARAMETERS, np.moveaxis(posterior.parameters, 2, 0), strict=True):
+        found[name], found[f"{name}_mean"] = draws, draws.mean(axis=1, dtype=float)
+        found[f"{name}_low"], found[f"{name}_high"] = central_interval(draws, 0.95)
+    return found
+
+
+def _dims(name: str, array: np.ndarray) -> Sequence[str]:
+    return ("time", "distance" if name.startswith("theta") else "draw")[: array.ndim]

@@ -1,0 +1,85 @@
+"""From observations to the fields that a network takes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailfield.data.observations import Observations
+from tailfield.data.sites import Sites
+from tailfield.errors import InputError
+from tailfield.estimators.fitting import standardise
+from tailfield.estimators.margins import fit_margins
+from tailfield.estimators.networks.checks import require_shape, require_whole
+from tailfield.estimators.networks.network import Network
+
+MARGINS = ("none", "gev", "rank")
+_FEWEST_FOR_MARGINS, _FEW_FOR_MARGINS = 10, 30
+_NEARLY_SQUARE, _FAR_FROM_SQUARE = 1.03, 1.25  # The longest side of a cell over the shortest.
+
+
+@dataclass(frozen=True, eq=False)
+class Gridded:
+    """Checked unit Fréchet `fields` (time, y, x), and the side of a cell in the data's units."""
+
+    fields: np.ndarray
+    spacing: float
+    warnings: tuple[str, ...] = ()
+
+
+def gridded(observations: Observations, network: Network, margins: str = "none") -> Gridded:
+    """`margins` are fitted cell by cell, over all the times (Bülte et al., §5)."""
+    if margins not in MARGINS:
+        raise InputError(f"Networks take no margins {margins!r}; use {', '.join(MARGINS)}.")
+    cells = _cells(observations.sites, network.prior.shape)
+    require_whole(np.where(cells >= 0, observations.values[:, cells], np.nan))
+    spacing, of_cells = _spacing(observations.sites, cells)
+    values, of_margins = _frechet(observations, margins)
+    return Gridded(network.check(values[:, cells]), spacing, of_cells + of_margins)
+
+
+def _cells(sites: Sites, shape: tuple[int, int]) -> np.ndarray:
+    """The site in each cell, or −1. A table of sites will do if they lie on a lattice."""
+    if sites.grid is not None:
+        rows, columns = np.divmod(sites.grid.cells, sites.grid.shape[1])
+    else:
+        columns, rows = (np.unique(axis, return_inverse=True)[1] for axis in sites.coords.T)
+        if (rows.max() + 1) * (columns.max() + 1) > 2 * len(sites):
+            raise InputError(
+                "The sites do not lie on a grid, which a network needs; use `tailfield fit` "
+                "for scattered stations."
+            )
+    rows, columns = rows - rows.min(), columns - columns.min()
+    require_shape((int(rows.max()) + 1, int(columns.max()) + 1), shape)
+    cells = np.full(shape, -1)
+    cells[rows, columns] = np.arange(len(sites))
+    return cells
+
+
+def _spacing(sites: Sites, cells: np.ndarray) -> tuple[float, tuple[str, ...]]:
+    across = sites.distances(cells[:, 1:], cells[:, :-1])
+    down = sites.distances(cells[1:], cells[:-1])
+    shortest, longest = min(across.min(), down.min()), max(across.max(), down.max())
+    sides = f"The cells' sides run from {shortest:.3g} to {longest:.3g} {sites.distance_unit}"
+    if longest > _FAR_FROM_SQUARE * shortest:
+        raise InputError(f"{sides}, but the network knows square cells; regrid the data to those.")
+    spacing = float(np.sqrt(across.mean() * down.mean()))
+    if longest > _NEARLY_SQUARE * shortest:
+        return spacing, (f"{sides}; they are taken as squares of {spacing:.3g}.",)
+    return spacing, ()
+
+
+def _frechet(observations: Observations, kind: str) -> tuple[np.ndarray, tuple[str, ...]]:
+    if kind == "none":
+        return observations.values, ()
+    if (count := len(observations)) < _FEWEST_FOR_MARGINS:
+        raise InputError(
+            f"--margins {kind} needs at least {_FEWEST_FOR_MARGINS} fields, but there are {count}; "
+            "give the whole record, or values on the unit Fréchet scale with --margins none."
+        )
+    margins, warnings = fit_margins(observations, kind)
+    if count < _FEW_FOR_MARGINS or kind == "rank":
+        warnings += (
+            f"Margins from {count} fields ({kind}) add noise to each cell, which the network reads "
+            "as roughness: expect too low a smoothness, and intervals that are too narrow.",
+        )
+    return standardise(observations, margins, "frechet"), warnings

@@ -1,0 +1,158 @@
+"""From a field's summary to draws. A head and its loss make one method."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from tailfield.estimators.networks.architecture import SUMMARY_SIZE
+from tailfield.estimators.networks.energy import energy_score, trapezoid_weights
+from tailfield.estimators.networks.noise import NOISE_SIZE
+from tailfield.estimators.networks.prior import DISTANCES, Prior
+
+_HIDDEN = 48
+
+
+class Head(nn.Module):
+    """`noise` is standard normal, as (field or 1, draw, NOISE_SIZE).
+
+    Heads work on the unit box, where both parameters weigh the same in a loss.
+    """
+
+    def __init__(self, prior: Prior) -> None:
+        super().__init__()
+        low, high = torch.tensor(prior.box, dtype=torch.float32)
+        self.low = nn.Buffer(low, persistent=False)
+        self.width = nn.Buffer(high - low, persistent=False)
+
+    def forward(self, summary: Tensor, noise: Tensor) -> Tensor:
+        """Draws of (range, smoothness), as (field, draw, 2)."""
+        return self.low + self.width * self.unit_draws(summary, noise).clamp(0, 1)
+
+    def unit_draws(self, summary: Tensor, noise: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def theta(self, summary: Tensor, noise: Tensor) -> Tensor | None:
+        """Draws of θ(h), where the head gives them directly."""
+        return None
+
+    def loss(self, summary: Tensor, noise: Tensor, parameters: Tensor, theta: Tensor) -> Tensor:
+        """One number a field."""
+        return energy_score(self.unit_draws(summary, noise), self.unit(parameters))
+
+    def calibrate(self, summary: Tensor, noise: Tensor, parameters: Tensor, theta: Tensor) -> None:
+        """Adjust the spread on fields that training never saw. Baselines stay as published."""
+
+    def unit(self, parameters: Tensor) -> Tensor:
+        """Where parameters stand in the box. A fixed one stands in the middle."""
+        return torch.where(self.width > 0, (parameters - self.low) / self.width, 0.5)
+
+
+class Generator(nn.Module):
+    """A centre and a linear map of the noise, both set by the summary, bent by a hidden layer."""
+
+    def __init__(self, size: int, noise_size: int) -> None:
+        super().__init__()
+        self.noise_size, self.widening = noise_size, nn.Buffer(torch.ones(size))
+        self.linear = nn.Linear(SUMMARY_SIZE, size * (1 + noise_size))
+        self.context = nn.Linear(SUMMARY_SIZE, _HIDDEN)
+        self.mix, self.bend = nn.Linear(size, _HIDDEN, bias=False), nn.Linear(_HIDDEN, size)
+
+    def forward(self, summary: Tensor, noise: Tensor) -> Tensor:
+        rows = self.linear(summary).unflatten(1, (1 + self.noise_size, -1))
+        spread = noise[..., : self.noise_size] @ rows[:, 1:] * self.widening
+        hidden = functional.silu(self.context(summary)[:, None] + self.mix(spread))
+        return rows[:, :1] + spread + self.bend(hidden)
+
+
+class EnergyHead(Head):
+    """Both generative networks of Bülte et al. (§3.2): one for the parameters, one for θ(h).
+
+    The logit of θ − 1 is a sum of positive steps, so every draw rises from 1 and stays under 2.
+    """
+
+    def __init__(self, prior: Prior) -> None:
+        super().__init__(prior)
+        self.of_parameters, self.of_theta = Generator(2, 2), Generator(8, NOISE_SIZE)
+        self.steps = nn.Linear(8, DISTANCES - 1)
+        weights = trapezoid_weights(torch.tensor(prior.distances / prior.distances[-1]))
+        self.root_weights = nn.Buffer(weights.sqrt().float(), persistent=False)
+        with torch.no_grad():  # Start at the curve of the prior's middle.
+            middle = prior.families[0].theta(prior.boxes[0].mean(axis=0), prior.distances)
+            logits = torch.logit(torch.tensor(middle[1:]) - 1, eps=1e-3)
+            rises = logits.diff().clamp_min(0.01).expm1().log()
+            self.steps.bias.copy_(torch.cat([logits[:1], rises]))
+
+    def unit_draws(self, summary: Tensor, noise: Tensor) -> Tensor:
+        return torch.sigmoid(self.of_parameters(summary, noise))
+
+    def theta(self, summary: Tensor, noise: Tensor) -> Tensor:
+        steps = self.steps(self.of_theta(summary, noise))
+        logits = torch.cat([steps[..., :1], functional.softplus(steps[..., 1:])], -1).cumsum(-1)
+        return 1 + functional.pad(torch.sigmoid(logits), (1, 0))
+
+    def loss(self, summary: Tensor, noise: Tensor, parameters: Tensor, theta: Tensor) -> Tensor:
+        curves = self.theta(summary, noise) * self.root_weights
+        of_theta = energy_score(curves, theta * self.root_weights)
+        return super().loss(summary, noise, parameters, theta) + of_theta
+
+    def calibrate(self, summary: Tensor, noise: Tensor, parameters: Tensor, theta: Tensor) -> None:
+        """The energy score says little about the tails, so its 95% intervals come out narrow."""
+        truth = self.unit(parameters)
+        for column in self.width.nonzero()[:, 0].tolist():
+            draws = self.unit_draws(summary, noise)[..., column]
+            self.of_parameters.widening[column] *= _shortfall(draws < truth[:, None, column])
+        near = slice(4, DISTANCES // 2, 3)  # Further out, θ may be 2 to within rounding.
+        below = [self.theta(block, noise)[..., near] for block in summary.split(256)]
+        self.of_theta.widening *= _shortfall(torch.cat(below) < theta[:, None, near])
+
+
+def _shortfall(below: Tensor) -> Tensor:
+    """The 95% point of the truths' normal scores over 1.96. `below` is by (field, draw, ...)."""
+    scores = torch.special.ndtri((below.sum(dim=1) + 0.5) / (below.shape[1] + 1))
+    return (scores.abs().quantile(0.95) / 1.96).clamp(0.8, 1.5)
+
+
+class PointHead(Head):
+    """One estimate a field, by least squares (Lenzi et al. 2023)."""
+
+    def __init__(self, prior: Prior) -> None:
+        super().__init__(prior)
+        self.linear = nn.Linear(SUMMARY_SIZE, 2)
+
+    def unit_draws(self, summary: Tensor, noise: Tensor) -> Tensor:
+        return torch.sigmoid(self.linear(summary))[:, None]
+
+    def loss(self, summary: Tensor, noise: Tensor, parameters: Tensor, theta: Tensor) -> Tensor:
+        return (self.unit_draws(summary, noise)[:, 0] - self.unit(parameters)).square().sum(-1)
+
+
+class GaussianHead(Head):
+    """Independent normal parameters, trained by the energy score (Bülte et al., Appendix C)."""
+
+    def __init__(self, prior: Prior) -> None:
+        super().__init__(prior)
+        self.linear = nn.Linear(SUMMARY_SIZE, 4)
+
+    def moments(self, summary: Tensor) -> tuple[Tensor, Tensor]:
+        mean, deviation = self.linear(summary).chunk(2, dim=-1)
+        return torch.sigmoid(mean), 1e-3 + torch.sigmoid(deviation) / 2
+
+    def unit_draws(self, summary: Tensor, noise: Tensor) -> Tensor:
+        mean, deviation = self.moments(summary)
+        return mean[:, None] + deviation[:, None] * noise[..., :2]
+
+
+class LogScoreHead(GaussianHead):
+    """The same normal parameters, trained by their negative log density."""
+
+    def loss(self, summary: Tensor, noise: Tensor, parameters: Tensor, theta: Tensor) -> Tensor:
+        density = torch.distributions.Normal(*self.moments(summary), validate_args=False)
+        return -(density.log_prob(self.unit(parameters)) * (self.width > 0)).sum(-1)
+
+
+HEADS: dict[str, type[Head]] = {
+    "energy": EnergyHead,
+    "cnn": PointHead,
+    "log-score": LogScoreHead,
+    "gaussian": GaussianHead,
+}

@@ -1,0 +1,58 @@
+"""What networks and baselines answer, and the one interface that they share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from tailfield.estimators.networks.prior import Prior
+
+DEFAULT_DRAWS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Draws of `parameters` (field, draw, 2), which are range and smoothness, and of `theta`
+    (field, draw, distance). A method that gives point estimates gives one draw."""
+
+    parameters: np.ndarray
+    theta: np.ndarray
+    distances: np.ndarray
+
+    @classmethod
+    def from_parameters(cls, parameters: np.ndarray, prior: Prior) -> Posterior:
+        """With the θ(h) that the parameters imply in the prior's first family."""
+        theta = prior.families[0].theta(parameters, prior.distances)
+        return cls(parameters, theta, prior.distances)
+
+    @classmethod
+    def join(cls, parts: Sequence[Posterior]) -> Posterior:
+        parameters = np.concatenate([part.parameters for part in parts])
+        return cls(parameters, np.concatenate([part.theta for part in parts]), parts[0].distances)
+
+    def implied(self, prior: Prior) -> Posterior:
+        """The same draws of the parameters, with their θ(h) in place of the direct one."""
+        return self.from_parameters(self.parameters, prior)
+
+    def scaled(self, factor: float) -> Posterior:
+        """On a map whose lengths are `factor` times as long."""
+        parameters = self.parameters * np.array([factor, 1], dtype=self.parameters.dtype)
+        return replace(self, parameters=parameters, distances=self.distances * factor)
+
+
+class Estimator(Protocol):
+    def estimate(self, fields: np.ndarray, draws: int = DEFAULT_DRAWS, seed: int = 0) -> Posterior:
+        """For unit Fréchet `fields` (field, y, x). A field's draws do not depend on the others."""
+        ...
+
+
+def central_interval(draws: np.ndarray, level: float, axis: int = 1) -> np.ndarray:
+    """Both ends along a new first axis; NaN for a point estimate.
+
+    The k-th of m draws has, on average, probability k / (m + 1) below it: Weibull's positions.
+    """
+    ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=axis, method="weibull")
+    return ends if draws.shape[axis] > 1 else np.full_like(ends, np.nan)

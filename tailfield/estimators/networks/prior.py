@@ -1,0 +1,208 @@
+"""What a network is trained on: processes, a grid, and a uniform box of parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from tailfield.data.sites import Sites
+from tailfield.errors import InputError
+from tailfield.estimators.spec import first_complaint
+from tailfield.models.model import Model, make_model, make_variogram
+from tailfield.models.processes import PROCESSES
+from tailfield.simulators.sampling import make_sampler
+
+PARAMETERS = ("range", "smoothness")
+MAX_STABLE = ("brown-resnick", "schlather", "smith", "extremal-t")
+DISTANCES = 41
+_SHORTEST_SIDE = 4
+
+
+class Settings(BaseModel):
+    """Frozen options, which answer a bad value with one sentence."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def __init__(self, **options: Any) -> None:
+        try:
+            super().__init__(**options)
+        except ValidationError as error:
+            raise InputError(first_complaint(error)) from None
+
+
+class Family(NamedTuple):
+    process: str
+    correlation: str | None
+    df: float | None
+
+    def __str__(self) -> str:
+        return self.process + (f":{self.correlation}" if self.correlation else "")
+
+    def model(self, sites: Sites, range: float, smoothness: float) -> Model:
+        return make_model(
+            self.process, sites, range, smoothness, correlation=self.correlation, df=self.df
+        )
+
+    @torch.no_grad()
+    def theta(self, parameters: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """θ(h) for each (range, smoothness) along the last axis."""
+        flat = torch.tensor(parameters, dtype=torch.float64).reshape(-1, 2)
+        apart = distances > 0
+        scaled, smoothness = torch.tensor(distances[apart]) / flat[:, :1], flat[:, 1:]
+        shape = make_variogram(self.process, self.correlation, 1.0, 1.0).shape
+        if self.correlation == "matern":  # Its Bessel function takes one order at a time.
+            gamma, orders = torch.empty_like(scaled), smoothness[:, 0].round(decimals=3)
+            for order in orders.unique():
+                gamma[orders == order] = shape(scaled[orders == order], order.clamp_min(1e-3))
+        else:
+            gamma = shape(scaled, smoothness)
+        process = PROCESSES[self.process](**({} if self.df is None else {"df": self.df}))
+        theta = np.ones((len(flat), len(distances)), dtype=np.float32)
+        theta[:, apart] = process.theta(gamma).numpy()
+        return theta.reshape(*parameters.shape[:-1], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """Unit Fréchet `values` (field, y, x) with their truth: `parameters` (field, 2), `theta`
+    (field, distance) and the number of each field's family in its prior."""
+
+    values: np.ndarray
+    parameters: np.ndarray
+    theta: np.ndarray
+    family: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: slice | np.ndarray) -> Fields:
+        return Fields(*(array[index] for array in vars(self).values()))
+
+    @classmethod
+    def join(cls, parts: Sequence[Fields]) -> Fields:
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(column) for column in columns))
+
+
+class Prior(Settings):
+    """`process` is one family, or several of equal weight: `brown-resnick,schlather:matern`.
+
+    `grid` is (columns, rows), and its longer side runs over `extent`. Equal ends fix a parameter.
+    """
+
+    process: str = "brown-resnick"
+    correlation: str | None = None
+    df: float | None = None
+    grid: tuple[int, int] = (30, 30)
+    extent: tuple[float, float] = (0.0, 30.0)
+    range: tuple[float, float] = (0.5, 5.0)
+    smoothness: tuple[float, float] | None = None
+
+    @property
+    def families(self) -> list[Family]:
+        return [self._family(word.strip()) for word in self.process.split(",")]
+
+    @property
+    def sites(self) -> Sites:
+        return Sites.on_grid(*self.grid, self.extent)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grid[1], self.grid[0]
+
+    @property
+    def spacing(self) -> float:
+        return (self.extent[1] - self.extent[0]) / (max(self.grid) - 1)
+
+    @property
+    def distances(self) -> np.ndarray:
+        """Where θ is given: from 0 to the grid's diagonal, densest where θ bends most."""
+        diagonal = self.spacing * np.hypot(self.grid[0] - 1, self.grid[1] - 1)
+        return diagonal * np.linspace(0, 1, DISTANCES) ** 2
+
+    @property
+    def boxes(self) -> np.ndarray:
+        """The ends of each parameter, as (family, low or high, parameter)."""
+        free = self.smoothness or (0.3, 1.8)
+        ends = [(2, 2) if family.process == "smith" else free for family in self.families]
+        return np.array([np.column_stack([self.range, pair]) for pair in ends], dtype=float)
+
+    @property
+    def box(self) -> np.ndarray:
+        """The least box that holds every family's, as (low or high, parameter)."""
+        return np.array([self.boxes[:, 0].min(axis=0), self.boxes[:, 1].max(axis=0)])
+
+    def draw(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of n families, and parameters for each."""
+        family = rng.integers(len(self.families), size=n)
+        return family, rng.uniform(self.boxes[family, 0], self.boxes[family, 1])
+
+    def theta(self, family: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        theta = np.empty((len(family), DISTANCES), dtype=np.float32)
+        for number in np.unique(family):
+            own = family == number
+            theta[own] = self.families[number].theta(parameters[own], self.distances)
+        return theta
+
+    def simulate(self, n: int, seed: int | np.random.SeedSequence, siblings: int = 1) -> Fields:
+        """n exact fields. Each run of `siblings` shares one draw, and so one Cholesky factor."""
+        rng, sites, families = np.random.default_rng(seed), self.sites, self.families
+        family, parameters = self.draw(-(-n // siblings), rng)
+        values = [
+            make_sampler(families[number].model(sites, *pair), sites).draw(siblings, rng)
+            for number, pair in zip(family, parameters.tolist(), strict=True)
+        ]
+        truth = (parameters, self.theta(family, parameters), family)
+        stacked = np.array(values, dtype=np.float32).reshape(-1, *self.shape)
+        return Fields(stacked, *(np.repeat(part, siblings, axis=0) for part in truth))[:n]
+
+    def _family(self, word: str) -> Family:
+        process, _, correlation = word.partition(":")
+        if process not in MAX_STABLE:
+            raise InputError(
+                f"Networks do not learn {process!r}; use {', '.join(MAX_STABLE)}, "
+                "or several with commas between."
+            )
+        default = (self.correlation or "powexp") if PROCESSES[process].correlated else None
+        return Family(process, correlation or default, self.df if process == "extremal-t" else None)
+
+    @model_validator(mode="after")
+    def _check(self) -> Prior:
+        processes = {family.process for family in self.families}
+        rules = [
+            (
+                min(self.grid) < _SHORTEST_SIDE,
+                f"The grid is too small to learn from; give it {_SHORTEST_SIDE} cells a side "
+                "or more.",
+            ),
+            (self.extent[0] >= self.extent[1], "--extent must rise, as in 0,30."),
+            (self.range[0] >= self.range[1], "--range must rise, as in 0.5,5."),
+            (
+                self.smoothness is not None and self.smoothness[0] > self.smoothness[1],
+                "--smoothness must not fall; give it as in 0.3,1.8.",
+            ),
+            (
+                processes == {"smith"} and self.smoothness not in (None, (2, 2)),
+                "smith has smoothness 2; leave --smoothness out, or use brown-resnick.",
+            ),
+            (
+                self.df is not None and "extremal-t" not in processes,
+                "Only extremal-t has degrees of freedom; leave --df out.",
+            ),
+            (
+                self.correlation is not None and not processes & {"schlather", "extremal-t"},
+                "Only schlather and extremal-t have a correlation; leave --correlation out.",
+            ),
+        ]
+        for broken, sentence in rules:
+            if broken:
+                raise InputError(sentence)
+        for family, box in zip(self.families, self.boxes, strict=True):
+            for corner in box.tolist():
+                family.model(Sites.on_grid(2, 2), *corner)
+        return self

@@ -1,0 +1,163 @@
+"""The training loop. It knows nothing of Ray: a `Team` says how workers share a step."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import safetensors.torch
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from tailfield.errors import RunError
+from tailfield.estimators.networks.buffer import BATCH_SIZE, TRAINING_DRAWS, Buffer
+from tailfield.estimators.networks.chunks import Stream, chunks
+from tailfield.estimators.networks.muon import Muon
+from tailfield.estimators.networks.noise import NOISE_SIZE
+from tailfield.estimators.networks.prior import Fields
+from tailfield.estimators.networks.spec import NetworkSpec
+from tailfield.estimators.networks.weights import Weights
+
+CHECKS = 25
+_PEAK_RATE = 4e-3
+_WARM_UP = 0.04
+
+
+@dataclass(frozen=True)
+class Team:
+    """This worker's place among those who split each batch. `add` sums a tensor over them all."""
+
+    rank: int = 0
+    size: int = 1
+    add: Callable[[Tensor], object] = lambda tensor: None
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """All that training needs to go on. `curves` has a row a check: step, training loss and
+    validation loss. `best` holds the weights with the least validation loss."""
+
+    weights: dict[str, Tensor]
+    best: dict[str, Tensor]
+    moments: dict[str, Tensor]
+    curves: Tensor
+
+    @property
+    def step(self) -> int:
+        return int(self.curves[-1, 0])
+
+    @property
+    def checks_since_best(self) -> int:
+        return len(self.curves) - 1 - int(self.curves[:, 2].argmin())
+
+    def finished(self, spec: NetworkSpec) -> bool:
+        return self.step >= spec.steps or self.checks_since_best >= spec.patience
+
+    def to_bytes(self) -> bytes:
+        parts = {"weights": self.weights, "best": self.best, "moments": self.moments}
+        flat = {f"{part}/{key}": t.clone() for part in parts for key, t in parts[part].items()}
+        return safetensors.torch.save(flat | {"curves": self.curves})
+
+    @classmethod
+    def from_bytes(cls, stored: bytes) -> Checkpoint:
+        flat = safetensors.torch.load(stored)
+        parts = [
+            {key.removeprefix(part): t for key, t in flat.items() if key.startswith(part)}
+            for part in ("weights/", "best/", "moments/")
+        ]
+        return cls(parts[0], parts[1], parts[2], flat["curves"])
+
+
+def learn(
+    spec: NetworkSpec,
+    source: Iterator[Fields],
+    last: Checkpoint | None = None,
+    device: torch.device | str = "cpu",
+    team: Team | None = None,
+) -> Iterator[Checkpoint]:
+    """Train from `last`, and yield a checkpoint at each check of the validation loss.
+
+    `source` gives the validation chunks and then the training chunks, both from their start.
+    """
+    team, weights = team or Team(), Weights(spec).to(device)
+    optimisers = _optimisers(weights)
+    if last is not None:
+        _restore(last, weights, optimisers)
+    validation = Fields.join(list(itertools.islice(source, len(chunks(spec, Stream.VALIDATION)))))
+    buffer, interval = Buffer(spec, source), -(-spec.steps // CHECKS)
+    while last is None or not last.finished(spec):
+        first, losses = 0 if last is None else last.step, []
+        for step in range(first, min(first + interval, spec.steps)):
+            losses.append(_set_gradient(weights, buffer.batch(step), team))
+            for optimiser in optimisers:
+                optimiser.param_groups[0]["lr"] = _rate((step + 0.5) / spec.steps)
+                optimiser.step()
+        row = [step + 1, float(np.mean(losses)), _validation_loss(weights, validation)]
+        if not np.isfinite(row).all():
+            raise RunError("The training loss is no longer finite; try another --seed.")
+        last = _checkpoint(weights, optimisers, row, last)
+        yield last
+
+
+def _optimisers(weights: Weights) -> list[Optimizer]:
+    """Muon for the trunk's matrices, and Adam for the rest."""
+    matrices = [tensor for tensor in weights.trunk.parameters() if tensor.ndim > 1]
+    biases = [tensor for tensor in weights.trunk.parameters() if tensor.ndim == 1]
+    rest = [*biases, *weights.head.parameters()]
+    return [Muon(matrices), torch.optim.AdamW(rest, betas=(0.9, 0.98), fused=True)]
+
+
+def _rate(progress: float) -> float:
+    """A short rise, then a straight fall to zero."""
+    return _PEAK_RATE * min(progress / _WARM_UP, (1 - progress) / (1 - _WARM_UP))
+
+
+def _set_gradient(weights: Weights, batch: tuple[Tensor, ...], team: Team) -> float:
+    """Each worker takes its rows of the one batch, so their number changes only the rounding."""
+    own = [part[team.rank :: team.size].to(weights.device) for part in batch]
+    loss, parameters = weights.loss(*own).sum() / BATCH_SIZE, list(weights.parameters())
+    parts = [loss.detach(), *torch.autograd.grad(loss, parameters)]
+    total = torch.cat([part.reshape(-1) for part in parts])
+    team.add(total)
+    gradient = total[1:] / total[1:].norm().clamp_min(1)
+    sizes = [parameter.numel() for parameter in parameters]
+    for parameter, part in zip(parameters, gradient.split(sizes), strict=True):
+        parameter.grad = part.view_as(parameter)
+    return float(total[0])
+
+
+@torch.no_grad()
+def _validation_loss(weights: Weights, fields: Fields) -> float:
+    """Every check uses the same noise, so that checks differ by the weights alone."""
+    noise = np.random.default_rng(0).standard_normal((len(fields), TRAINING_DRAWS, NOISE_SIZE))
+    arrays = (np.log(fields.values), noise, fields.parameters, fields.theta)
+    columns = [weights.head.low.new_tensor(array).split(BATCH_SIZE) for array in arrays]
+    return float(torch.cat([weights.loss(*batch) for batch in zip(*columns, strict=True)]).mean())
+
+
+def _checkpoint(
+    weights: Weights, optimisers: list[Optimizer], row: list[float], last: Checkpoint | None
+) -> Checkpoint:
+    now = {name: tensor.cpu().clone() for name, tensor in weights.state_dict().items()}
+    moments = {
+        f"{which}.{number}.{name}": tensor.cpu().clone()
+        for which, optimiser in enumerate(optimisers)
+        for number, state in optimiser.state_dict()["state"].items()
+        for name, tensor in state.items()
+    }
+    rows = [*([] if last is None else last.curves.tolist()), row]
+    new = Checkpoint(now, now, moments, torch.tensor(rows, dtype=torch.float64))
+    return replace(new, best=last.best) if last is not None and new.checks_since_best else new
+
+
+def _restore(last: Checkpoint, weights: Weights, optimisers: list[Optimizer]) -> None:
+    weights.load_state_dict(last.weights)
+    states: list[dict[int, dict[str, Tensor]]] = [{} for _ in optimisers]
+    for key, tensor in last.moments.items():
+        which, number, name = key.split(".")
+        states[int(which)].setdefault(int(number), {})[name] = tensor.clone()
+    for optimiser, state in zip(optimisers, states, strict=True):
+        optimiser.load_state_dict(optimiser.state_dict() | {"state": state})

@@ -1,0 +1,90 @@
+"""A stored network or fit as something that answers questions, for MLflow and for HTTP."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tailfield.data.sites import Sites
+from tailfield.errors import InputError
+from tailfield.estimators.networks.estimates import answers, length_factor
+from tailfield.estimators.networks.network import Network
+from tailfield.estimators.networks.posterior import DEFAULT_DRAWS
+from tailfield.estimators.networks.storage import is_network, load_network
+from tailfield.estimators.problem import choose_device
+from tailfield.estimators.result import Fit
+from tailfield.estimators.storage import fit_folder, load_fit
+
+
+class NetworkPredictor:
+    kind = "network"
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+
+    def metadata(self) -> dict[str, Any]:
+        prior = self.network.prior
+        return {"spec": self.network.spec.options(), "shape": prior.shape, "spacing": prior.spacing}
+
+    def predict(self, fields: Any, params: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Unit Fréchet fields to named arrays. `params` may hold draws, seed and spacing."""
+        given = dict(params or {})
+        pooled = self.network.encode(self.network.check(fields))
+        draws, seed = int(given.get("draws", DEFAULT_DRAWS)), int(given.get("seed", 0))
+        return self.answer(pooled, draws, seed, given.get("spacing") or None)
+
+    def answer(
+        self, pooled: np.ndarray, draws: int, seed: int, spacing: float | None
+    ) -> dict[str, np.ndarray]:
+        factor = length_factor(self.network, spacing)
+        found = answers(self.network, pooled, draws, seed, factor)
+        return found | {"distance": self.network.prior.distances * factor}
+
+
+class FitPredictor:
+    kind = "fit"
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.lonlat = fit, fit.data.sites.lonlat
+        self.columns = ["lon", "lat"] if self.lonlat else ["x", "y"]
+
+    def metadata(self) -> dict[str, Any]:
+        return {
+            "spec": self.fit.spec.options(),
+            "parameters": self.fit.parameters,
+            "converged": self.fit.converged,
+            "warnings": self.fit.warnings,
+            "coordinates": self.columns,
+            "distance_unit": self.fit.data.sites.distance_unit,
+            "sites": len(self.fit.data.sites),
+        }
+
+    def predict(self, sites: Any, params: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """A table of sites, or rows of two coordinates, to χ between them."""
+        return self.fit.model.chi(self.sites(sites)).to_pandas()  # type: ignore[return-value]
+
+    def sites(self, given: Any) -> Sites:
+        if not isinstance(given, pd.DataFrame):
+            sites = Sites.from_coords(given, lonlat=self.lonlat)
+        elif set(self.columns) <= set(given.columns):
+            sites = Sites.from_coords(given[self.columns], given.get("site"), self.lonlat)
+        else:
+            raise InputError(f"The fit takes the columns {' and '.join(self.columns)}; give both.")
+        if self.lonlat and np.abs(sites.coords[:, 1]).max() > 90:
+            raise InputError("A latitude lies beyond 90 degrees; give longitude first.")
+        return sites
+
+
+def open_predictor(folder: Path, device: str = "cpu") -> NetworkPredictor | FitPredictor:
+    if is_network(folder):
+        return NetworkPredictor(load_network(folder, choose_device(device)))
+    try:
+        found = fit_folder(folder)
+    except InputError:
+        raise InputError(
+            f"{folder} holds no network and no fit; give a folder that `train`, `fit` or `analyze` "
+            "wrote, or a model URI such as runs:/ID/model."
+        ) from None
+    return FitPredictor(load_fit(found))

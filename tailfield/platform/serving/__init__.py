@@ -1,0 +1,1 @@
+"""A network or a fit over HTTP, on Ray Serve."""

@@ -1,0 +1,86 @@
+"""Requests and replies, from which the OpenAPI description follows."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
+
+from tailfield.estimators.networks.posterior import DEFAULT_DRAWS
+
+MAX_FIELDS, MAX_DRAWS, MAX_TOTAL_DRAWS = 256, 10_000, 256_000
+MAX_CHI_SITES, MAX_SIMULATED_SITES, MAX_SIMULATED_VALUES = 1_000, 2_500, 250_000
+
+
+def _nested(depth: int) -> dict[str, Any]:
+    return {"type": "array", "items": _nested(depth - 1)} if depth else {"type": "number"}
+
+
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Rows = list[list[float]]
+Points = Annotated[
+    Annotated[list[tuple[float, float]], Field(min_length=1)] | None,
+    Field(description="[x, y] or [lon, lat] a site, as /metadata says. Default: the fit's own."),
+]
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class EstimateRequest(Request):
+    # The network checks the numbers, so that HTTP and the command line refuse in the same words.
+    fields: Annotated[list[Any], WithJsonSchema({"anyOf": [_nested(3), _nested(2)]})] = Field(
+        description="Unit Fréchet values by (field, y, x), or one field by (y, x)."
+    )
+    draws: int = Field(DEFAULT_DRAWS, ge=2, le=MAX_DRAWS)
+    seed: Seed = 0
+    spacing: float | None = Field(
+        None, gt=1e-12, lt=1e12, description="A cell's side in your units. Default: as in training."
+    )
+
+
+class EstimateReply(BaseModel):
+    """Each but `distance` has an entry a field. Low and high are the ends of 95% intervals."""
+
+    range: Rows
+    range_mean: list[float]
+    range_low: list[float | None]
+    range_high: list[float | None]
+    smoothness: Rows
+    smoothness_mean: list[float]
+    smoothness_low: list[float | None]
+    smoothness_high: list[float | None]
+    distance: list[float]
+    theta: Rows
+    theta_low: list[list[float | None]]
+    theta_high: list[list[float | None]]
+    flagged: list[bool]
+    unlike_training: list[bool]
+    at_prior_edge: list[bool]
+    flag_reason: list[str]
+
+
+class ChiRequest(Request):
+    sites: Points = None
+
+
+class ChiReply(BaseModel):
+    site: list[str]
+    chi: Rows
+
+
+class SimulateRequest(Request):
+    sites: Points = None
+    n: int = Field(1, ge=1, le=MAX_SIMULATED_VALUES)
+    seed: Seed = 0
+    data_units: bool = Field(False, description="Through the margins; at the fit's own sites only.")
+
+
+class SimulateReply(BaseModel):
+    site: list[str]
+    z: Rows = Field(description="By (time, site).")
+    scale: str
+    exact: bool
+
+
+class Problem(BaseModel):
+    detail: str = Field(description="One sentence with the cause and the cure.")

@@ -1,0 +1,132 @@
+"""The routes. Work runs on one thread beside the event loop, which stays free to refuse."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from fastapi import FastAPI, Request, Response, Security
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from fastapi.security import HTTPBearer
+from pydantic_core import to_json
+
+from tailfield import __version__
+from tailfield.data.limits import require_at_most
+from tailfield.data.sites import Sites
+from tailfield.errors import InputError, RunError
+from tailfield.platform.predictors import FitPredictor, NetworkPredictor
+from tailfield.platform.serving import messages
+from tailfield.platform.serving.guard import MAX_BODY_BYTES, Guard
+from tailfield.simulators.sampling import simulate
+
+Question = tuple[np.ndarray, messages.EstimateRequest]
+_SPLIT = "split the request"
+
+
+class Worker:
+    """Runs a function off the event loop. One thread: the samplers set process-wide limits."""
+
+    def __init__(self) -> None:
+        self.pool = ThreadPoolExecutor(1)
+
+    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Awaitable[Any]:
+        return asyncio.get_running_loop().run_in_executor(self.pool, function, *arguments)
+
+
+def base_app(predictor: NetworkPredictor | FitPredictor, token_hash: bytes | None) -> FastAPI:
+    """The guard, errors as one sentence, and the routes that every model has."""
+    app = FastAPI(
+        title=f"Tailfield {predictor.kind}",
+        version=__version__,
+        docs_url=None,  # Those pages load scripts from other hosts.
+        redoc_url=None,
+        responses={status: {"model": messages.Problem} for status in (401, 413, 422, 503)},
+        dependencies=[Security(HTTPBearer(auto_error=False))] if token_hash else [],
+    )
+    app.add_middleware(Guard, token_hash=token_hash)
+    for kind in (InputError, RunError, RequestValidationError):
+        app.add_exception_handler(kind, _unprocessable)
+
+    @app.get("/health")
+    async def health() -> dict[str, str]:
+        return {"status": "ok"}
+
+    @app.get("/metadata")
+    async def metadata() -> dict[str, Any]:
+        """What is served, and the limits of a request."""
+        limits = {k.lower(): v for k, v in vars(messages).items() if k.startswith("MAX_")}
+        limits["max_body_bytes"] = MAX_BODY_BYTES
+        about = {"kind": predictor.kind, "version": __version__, "limits": limits}
+        return about | predictor.metadata()
+
+    return app
+
+
+def add_network_routes(
+    app: FastAPI, predictor: NetworkPredictor, batched: Callable[[Question], Awaitable[Response]]
+) -> None:
+    @app.post("/estimate", response_model=messages.EstimateReply)
+    async def estimate(request: messages.EstimateRequest) -> Response:
+        """Posterior draws, θ(h) and flags for each field: those of `tailfield estimate`."""
+        fields = predictor.network.check(request.fields)
+        require_at_most(len(fields), messages.MAX_FIELDS, "fields", _SPLIT)
+        require_at_most(len(fields) * request.draws, messages.MAX_TOTAL_DRAWS, "draws", _SPLIT)
+        return await batched((fields, request))
+
+
+def answer_batch(predictor: NetworkPredictor, questions: Sequence[Question]) -> list[Response]:
+    """All the fields go through the trunk in one call; then each request gets its own draws."""
+    pooled = predictor.network.encode(np.concatenate([fields for fields, _ in questions]))
+    parts = np.split(pooled, np.cumsum([len(fields) for fields, _ in questions])[:-1])
+    return [
+        _reply(**predictor.answer(part, request.draws, request.seed, request.spacing))
+        for part, (_, request) in zip(parts, questions, strict=True)
+    ]
+
+
+def add_fit_routes(app: FastAPI, predictor: FitPredictor, work: Worker) -> None:
+    model = predictor.fit.model
+
+    def sites_of(points: list[tuple[float, float]] | None, most: int) -> Sites:
+        sites = predictor.fit.data.sites if points is None else predictor.sites(points)
+        require_at_most(len(sites), most, "sites", "give fewer, or use the command line")
+        return sites
+
+    @app.post("/chi", response_model=messages.ChiReply)
+    async def chi(request: messages.ChiRequest) -> Response:
+        """χ between every two sites."""
+        sites = sites_of(request.sites, messages.MAX_CHI_SITES)
+        return await work(lambda: _reply(site=sites.names, chi=model.chi(sites).values))
+
+    @app.post("/simulate", response_model=messages.SimulateReply)
+    async def draw(request: messages.SimulateRequest) -> Response:
+        """Independent fields or events from the fitted model."""
+        sites = sites_of(request.sites, messages.MAX_SIMULATED_SITES)
+        require_at_most(request.n * len(sites), messages.MAX_SIMULATED_VALUES, "values", _SPLIT)
+        if request.data_units and request.sites is not None:
+            raise InputError("Margins are known at the fit's own sites only; leave sites out.")
+        drawn = await work(simulate, model, sites, request.n, request.seed, request.data_units)
+        scale, exact = drawn.attrs["scale"], drawn.attrs["exact"] == "true"
+        return _reply(site=sites.names, z=drawn.values, scale=scale, exact=exact)
+
+
+def _reply(**parts: Any) -> Response:
+    """Written at once: FastAPI would check every number again, on the event loop."""
+    text = to_json(parts, inf_nan_mode="null", fallback=lambda array: array.tolist())
+    return Response(text, media_type="application/json")
+
+
+async def _unprocessable(request: Request, error: Exception) -> Response:
+    """The input is never echoed: it may be large, or hold what JSON cannot."""
+    sentence = str(error) if not isinstance(error, RequestValidationError) else _complaint(error)
+    return JSONResponse({"detail": sentence}, 422)
+
+
+def _complaint(error: RequestValidationError) -> str:
+    first = error.errors()[0]
+    if first["type"] == "json_invalid" or len(first["loc"]) < 2:
+        return "The body is not a JSON object; send one, with Content-Type: application/json."
+    place = ascii(".".join(str(part)[:40] for part in first["loc"][1:]))
+    return f"{place}: {first['msg']}; /openapi.json describes the request."

@@ -1,0 +1,93 @@
+"""The Ray Serve deployment, on a private Ray of its own."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from tailfield.cluster.runtime import Compute, connect
+from tailfield.errors import InputError, RunError
+from tailfield.platform.predictors import NetworkPredictor, open_predictor
+from tailfield.platform.serving.address import Address
+from tailfield.platform.serving.guard import MAX_AT_WORK
+from tailfield.platform.serving.routes import (
+    Question,
+    Worker,
+    add_fit_routes,
+    add_network_routes,
+    answer_batch,
+    base_app,
+)
+
+_BATCH_SIZE = 32
+_QUIET = {"log_level": "WARNING", "enable_access_log": False}
+
+
+@contextmanager
+def serving(folder: Path, address: Address, replicas: int, device: str) -> Iterator[None]:
+    """The model answers inside this block.
+
+    It never joins a cluster: one HTTP proxy serves a whole cluster, on an address of its own.
+    """
+    with connect(Compute(replicas, "local")):
+        import ray
+        from ray import serve
+
+        logging.getLogger("ray.serve").setLevel(logging.ERROR)
+        gpus = int(device != "cpu" and ray.cluster_resources().get("GPU", 0) >= replicas)
+        if device == "cuda" and not gpus:
+            raise InputError(f"{replicas} workers need a GPU each; use fewer, or --device cpu.")
+        deployment = serve.deployment(
+            serve.ingress()(Replica),
+            num_replicas=replicas,
+            ray_actor_options={"num_cpus": 1, "num_gpus": gpus},
+            # The guard refuses first. Past these, Serve itself answers 503.
+            max_ongoing_requests=4 * MAX_AT_WORK,
+            max_queued_requests=MAX_AT_WORK,
+            graceful_shutdown_wait_loop_s=0.2,
+            logging_config=_QUIET,
+        )
+        try:
+            try:
+                http = {"host": address.host, "port": address.port}
+                serve.start(proxy_location="HeadOnly", http_options=http, logging_config=_QUIET)
+                serve.run(deployment.bind(folder.absolute(), address.token_hash, device))
+            except (RuntimeError, ray.exceptions.RayError) as error:
+                cause = str(error).strip().splitlines()[-1]
+                raise RunError(f"Ray Serve did not start ({cause}).") from error
+            yield
+        finally:
+            serve.shutdown()
+
+
+class Replica:
+    def __init__(self, folder: Path, token_hash: bytes | None, device: str) -> None:
+        _keep_grpc_on_loopback()
+        self.predictor, self.token_hash = open_predictor(folder, device), token_hash
+
+    def __serve_build_asgi_app__(self) -> Any:
+        from ray import serve
+
+        predictor, work = self.predictor, Worker()
+        app = base_app(predictor, self.token_hash)
+        if not isinstance(predictor, NetworkPredictor):
+            add_fit_routes(app, predictor, work)
+            return app
+
+        # A batch is whatever arrived while the last one ran, so a lone client never waits.
+        @serve.batch(max_batch_size=_BATCH_SIZE, batch_wait_timeout_s=0)
+        async def batched(questions: list[Question]) -> list[Any]:
+            return await work(answer_batch, predictor, questions)
+
+        add_network_routes(app, predictor, batched)
+        return app
+
+
+def _keep_grpc_on_loopback() -> None:
+    """A replica opens a gRPC port on every interface, after its constructor. Ray has no setting
+    for that, and nothing here uses the port."""
+    from ray.serve._private import replica
+
+    if bind := getattr(replica, "add_port_to_grpc_server", None):
+        replica.add_port_to_grpc_server = lambda server, _: bind(server, "127.0.0.1:0")

@@ -1,0 +1,69 @@
+"""Serve a folder or an MLflow model until the user stops it."""
+
+import re
+import signal
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from tailfield.errors import InputError
+from tailfield.estimators.problem import choose_device
+from tailfield.feedback import say
+from tailfield.platform.outcome import Outcome
+from tailfield.platform.predictors import open_predictor
+from tailfield.platform.serving.address import Address
+from tailfield.platform.serving.server import serving
+from tailfield.platform.tracking import tracking_uri
+
+
+def serve_model(model: str, address: Address, replicas: int, device: str) -> Outcome:
+    choose_device(device)
+    with _stop_signals(), _local_copy(model) as folder:
+        kind = open_predictor(folder).kind  # Refuses a damaged model before Ray starts.
+        with serving(folder, address, replicas, device), suppress(KeyboardInterrupt):
+            needs = "; requests need the bearer token" if address.token_hash else ""
+            say(f"Serving the {kind} at {address.url}{needs}. Ctrl-C stops it.")
+            while True:
+                time.sleep(0.5)
+    return Outcome([f"Stopped serving at {address.url}."], extra={"url": address.url})
+
+
+@contextmanager
+def _stop_signals() -> Iterator[None]:
+    """A service manager's SIGTERM acts as Ctrl-C, which works in a background job too."""
+    before = {
+        number: signal.signal(number, signal.default_int_handler)
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def _local_copy(model: str) -> Iterator[Path]:
+    """Only a model's files are fetched. The loader that its MLmodel names is never run."""
+    if Path(model).exists() or not re.match(r"[a-z][a-z0-9+-]+:/", model):
+        yield Path(model)
+        return
+    from tailfield.platform.tracking.store import database_of
+
+    uri = tracking_uri()
+    if model.startswith(("runs:", "models:")) and not (database_of(uri) or Path()).exists():
+        raise InputError(f"There is no MLflow store at {uri}; set MLFLOW_TRACKING_URI.")
+    import mlflow
+
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            mlflow.set_tracking_uri(uri)
+            found = mlflow.artifacts.download_artifacts(model, dst_path=scratch)
+        except Exception as error:  # Each artifact store has errors of its own.
+            cause = " ".join(str(error).split())[:160].rstrip(".")
+            raise InputError(
+                f"MLflow cannot fetch {model} ({cause}); check it, and MLFLOW_TRACKING_URI."
+            ) from error
+        yield Path(found)

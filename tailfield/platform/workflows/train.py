@@ -1,0 +1,97 @@
+"""`train`: a network, trained on Ray, saved with its report and recorded."""
+
+from pathlib import Path
+
+from tailfield.cluster.compute import Compute
+from tailfield.cluster.training import train_on_ray
+from tailfield.cluster.training_store import open_training
+from tailfield.data.limits import require_memory
+from tailfield.data.outputs import Output
+from tailfield.diagnostics.calibration import Assessment
+from tailfield.errors import InputError
+from tailfield.estimators.networks.heads import HEADS
+from tailfield.estimators.networks.network import Network
+from tailfield.estimators.networks.spec import NetworkSpec
+from tailfield.estimators.networks.storage import save_network
+from tailfield.estimators.networks.training import Checkpoint
+from tailfield.estimators.problem import choose_device
+from tailfield.feedback import progress, say, warn
+from tailfield.platform.outcome import Outcome
+from tailfield.platform.pyfunc import write_model_card
+from tailfield.platform.reports.page import REPORT_FILE
+from tailfield.platform.reports.training import network_name, training_report
+from tailfield.platform.tracking import Run, Tracker
+
+_BYTES_A_CELL_IN_A_STEP = 20_000  # A batch's maps and their gradients.
+
+
+def train_network(
+    spec: NetworkSpec,
+    path: Path,
+    force: bool,
+    workers: int,
+    address: str | None,
+    device: str,
+    tracker: Tracker,
+) -> Outcome:
+    _check(spec, workers, address, device)
+    output = Output(path, "train", spec.options(), force)
+    with open_training(path, spec, force) as store:
+        earlier = store.checkpoint()
+        first = step = 0 if earlier is None else earlier.step
+        say(f"Training for {network_name(spec)}: {spec.fields:,} fields, {spec.steps:,} steps.")
+        run = tracker.start("train", network_name(spec), spec.options() | {"workers": workers})
+        if earlier is not None:
+            say(f"Resuming from the checkpoint at step {first}.")
+            _log_checks(run, earlier.curves.tolist())
+        with progress("Training", spec.steps - first) as advance:
+
+            def on_check(checkpoint: Checkpoint) -> None:
+                nonlocal step
+                _log_checks(run, checkpoint.curves[-1:].tolist())
+                advance(checkpoint.step - step)
+                step = checkpoint.step
+
+            trained = train_on_ray(spec, store, on_check, workers, address, device)
+        say("Checking the network on held-out fields.")
+        network = Network.calibrated(spec, trained.last, trained.calibration)
+        assessment = Assessment.of(network, trained.report)
+        report, metrics = training_report(spec, trained.last, assessment), assessment.metrics()
+        ending = {"steps": step, "stopped_early": step < spec.steps, "resumed_from_step": first}
+        with output.staged() as folder:
+            save_network(network, folder, ending | {"curves": trained.last.curves.tolist()})
+            write_model_card(folder)
+            report.write(folder)
+    run.metrics(metrics | ending)
+    run.artifacts(path, under="model")
+    for warning in report.warnings:
+        warn(warning)
+    return Outcome(
+        lines=[*report.findings, f"Report: {path / REPORT_FILE}"],
+        objective=float(trained.last.curves[:, 2].min()),
+        converged=not report.warnings,
+        metrics=metrics,
+        run_id=run.id,
+        output=path,
+        warnings=tuple(report.warnings),
+        extra={"spec": spec.options(), "workers": workers, **ending},
+    )
+
+
+def _check(spec: NetworkSpec, workers: int, address: str | None, device: str) -> None:
+    if spec.method not in HEADS:
+        raise InputError(
+            f"{spec.method} has no network to train; use --method {', '.join(HEADS)}, "
+            "or compare it in a study."
+        )
+    if Compute(address=address).cluster_address is None or device not in ("cuda", "auto"):
+        choose_device(device)  # A cluster may have GPUs that this machine lacks.
+    cells = spec.prior.grid[0] * spec.prior.grid[1]
+    needed = cells * (4 * spec.fields * (workers + 1) + _BYTES_A_CELL_IN_A_STEP)
+    require_memory(needed, "Training", "use a smaller --grid or fewer --fields")
+
+
+def _log_checks(run: Run, rows: list[list[float]]) -> None:
+    for step, training, validation in rows:
+        run.curve("training_loss", [training], int(step))
+        run.curve("validation_loss", [validation], int(step))
