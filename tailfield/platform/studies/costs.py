@@ -25,7 +25,7 @@ def study_seconds(study: Study, workers: int) -> float:
 def task_needs(study: Study) -> Needs:
     fits = [method for method in study.cells.values() if isinstance(method, FitMethod)]
     memory = max(map(_memory, study.cells.values()))
-    wanted = any(choose_device(m.spec.device).type == m.spec.device == "cuda" for m in fits)
+    wanted = any(choose_device(method.spec.device).type == "cuda" for method in fits)
     return Needs(Needs.memory + memory, gpus=float(wanted))
 
 

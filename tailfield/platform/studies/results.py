@@ -5,9 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from tailfield import __version__
 from tailfield.cluster.resumable import TaskResult
 from tailfield.platform.studies.study import Study
 
+FORMAT_VERSION = 1
 CELL = ["scenario", "method"]
 _NOT_MEASURES = (*CELL, "repeat", "warnings", "error")
 
@@ -26,7 +28,16 @@ def tidy(study: Study, results: Iterable[TaskResult]) -> pd.DataFrame:
         table[f"lowest_{name}"] = _wins(table, str(name))
     last = ["seconds", "warnings", "error"]
     table = table.reindex(columns=[*table.columns.difference(last, sort=False), *last])
-    return table.astype({"warnings": "string", "error": "string"}).replace({"warnings": {"": None}})
+    table = table.astype({"warnings": "string", "error": "string"})
+    table["warnings"] = table["warnings"].replace("", None)
+    table.attrs = {
+        "format": "tailfield-study",
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "title": study.keys.title,
+        "seed": study.keys.seed,
+    }
+    return table
 
 
 def _wins(table: pd.DataFrame, name: str) -> pd.Series:

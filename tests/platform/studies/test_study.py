@@ -100,6 +100,14 @@ def test_a_baseline_is_tested_outside_its_training_box(tailfield):
     assert table_in("study").loc[0, "coverage95_range"] == 0
 
 
+def test_the_table_keeps_the_columns_of_version_1(tailfield):
+    old = pd.read_parquet(Path(__file__).parents[2] / "stored" / "study-v1" / "results.parquet")
+    tailfield("study", SMALL, "--reduced", "--repeats", 1, *HERE)
+    new = pd.read_parquet("study/results.parquet")
+    assert set(old) <= set(new) and old.attrs["format_version"] == new.attrs["format_version"] == 1
+    assert results.summary(old)["repeats"].eq(3).all()
+
+
 def test_means_and_their_monte_carlo_errors():
     table = pd.DataFrame({"scenario": "s", "method": "m", "repeat": range(4)})
     found = results.summary(table.assign(range=[1.0, 2.0, 6.0, np.nan])).iloc[0]
