@@ -1,28 +1,31 @@
-"""Three Ray nodes on this machine, started as the manual starts them, on loopback alone."""
+"""Three Ray nodes on this machine, on loopback alone.
 
+`ray start` joins no second node on loopback, so a keeper process runs Ray's own test cluster.
+"""
+
+import json
 import os
-import socket
 import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import psutil
 
 from tailfield.cluster.private import new_token, node_environment, private_home
 
-RAY = str(Path(sys.executable).with_name("ray"))
-# Nodes that share a machine cannot share Ray's usual ports.
-ANY_PORTS = [
-    f"--{name}=0" for name in ("min-worker-port", "max-worker-port", "dashboard-agent-listen-port")
-]
+# For each line that it reads, the keeper adds a node and prints the address and its processes.
+KEEPER = """
+import json, sys
+from ray.cluster_utils import Cluster
 
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+cluster = Cluster()
+for _ in sys.stdin:
+    head = {} if cluster.head_node else {"include_dashboard": False}
+    node = cluster.add_node(wait=False, num_cpus=1, dashboard_agent_listen_port=0, **head)
+    pids = [info.process.pid for kind in node.all_processes.values() for info in kind]
+    print(json.dumps([cluster.address, pids]), flush=True)
+"""
 
 
 def wait_until(condition, seconds=180):
@@ -35,29 +38,23 @@ def wait_until(condition, seconds=180):
 
 class LocalCluster:
     def __init__(self, home):
-        self.home, self.nodes, port = home, [], free_port()
-        self.address = f"127.0.0.1:{port}"
-        # A head from `ray start` reports once even with statistics off, unless the URL is void.
-        self.env = os.environ | node_environment(home) | new_token()
-        self.env["RAY_USAGE_STATS_REPORT_URL"] = "none"
-        ports = [f"--port={port}", f"--ray-client-server-port={free_port()}"]
-        self.head_options = ["--head", "--include-dashboard=false", f"--temp-dir={home}", *ports]
+        # Unless `ray.init` started it, a head reports once even with statistics off.
+        own = {"RAY_USAGE_STATS_REPORT_URL": "none", "RAY_TMPDIR": str(home)}
+        self.env, self.nodes = os.environ | node_environment(home) | new_token() | own, []
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.keeper = psutil.Popen([sys.executable, "-c", KEEPER], env=self.env, **pipes)
 
     def add_node(self):
-        role = [f"--address={self.address}"] if self.nodes else self.head_options
-        sizes = ["--num-cpus=1", f"--object-store-memory={2**28}", "--node-ip-address=127.0.0.1"]
-        log = self.home / f"node{len(self.nodes)}.log"
-        with log.open("w") as file:
-            command = [RAY, "start", "--block", *role, *sizes, *ANY_PORTS]
-            env = self.env | {"PYTHONUNBUFFERED": "1"}
-            self.nodes.append(psutil.Popen(command, env=env, stdout=file, stderr=subprocess.STDOUT))
-        wait_until(
-            lambda: "runtime started" in log.read_text() or self.nodes[-1].poll() is not None
-        )
-        assert self.nodes[-1].poll() is None, log.read_text()
+        print(file=self.keeper.stdin, flush=True)
+        self.address, pids = json.loads(self.keeper.stdout.readline())
+        self.nodes.append([psutil.Process(pid) for pid in pids])
 
     def processes(self, node):
-        return [node, *node.children(recursive=True)] if node.poll() is None else []
+        found = list(node)
+        for process in node:
+            with suppress(psutil.Error):
+                found += process.children(recursive=True)
+        return found
 
     def busy_worker(self, node):
         for process in self.processes(node):
@@ -70,7 +67,6 @@ class LocalCluster:
         for process in self.processes(node):
             with suppress(psutil.Error):
                 process.kill()
-        node.wait()
 
 
 @contextmanager
@@ -82,5 +78,5 @@ def local_cluster():
                 cluster.add_node()
             yield cluster
         finally:
-            for node in reversed(cluster.nodes):
-                cluster.kill_node(node)
+            cluster.kill_node([cluster.keeper])
+            cluster.keeper.communicate()

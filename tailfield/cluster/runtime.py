@@ -113,6 +113,6 @@ def slots(compute: Compute, needs: Needs) -> int:
     if not room:
         lack = f"A task needs 1 CPU, {needs.gpus:g} GPU and {needs.memory / 2**30:.1f} GB"
         if compute.cluster_address is None:
-            raise RunError(f"{lack}, which is not free here; make the job smaller.")
+            raise RunError(f"{lack}, which is not free here; use --workers 1, or a smaller job.")
         warn(f"{lack}, which no node offers yet; waiting for one to join.")
     return max(1, min(room, compute.workers or room))

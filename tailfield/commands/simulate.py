@@ -94,7 +94,9 @@ def simulate(
     output: OutputPath = Path("simulation.nc"),
     seed: Seed = 0,
     force: Force = False,
-    no_track: Annotated[bool, Option("--no-track", hidden=True)] = False,  # Nothing is tracked.
+    no_track: Annotated[
+        bool, Option("--no-track", help="Simulations are never tracked.", hidden=True)
+    ] = False,
 ) -> Outcome:
     """Draw independent fields or events into a NetCDF file, or a Zarr store named *.zarr."""
     given = {name: value for name, value in vars(truth).items() if value is not None}
