@@ -46,7 +46,7 @@ def usable_sites(record: Record) -> Record:
 
 
 def copied_series(observations: Observations) -> list[str]:
-    """Sites whose values all equal another's, as a pasted column or a coarser source leaves them."""
+    """Sites whose values equal another's, as a pasted column or a coarser source leaves them."""
     values, names = observations.values, observations.sites.names
     values = values[:: max(1, values.size // TILE_VALUES)]
     varied = np.flatnonzero(np.count_nonzero(np.diff(values, axis=0) > 0, axis=0) >= 8)

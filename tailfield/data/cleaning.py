@@ -8,11 +8,12 @@ from tailfield.data.observations import Observations
 from tailfield.data.record import Record
 from tailfield.data.request import Request
 from tailfield.data.running_totals import settle_running_total
-from tailfield.data.survey import HUGE, Survey, survey
+from tailfield.data.survey import HUGE, Survey, is_usual_code, survey
 from tailfield.data.vocabulary import is_rain
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
 
+_SURE_CODES = (-9999, -99999, -999999)
 _SLIGHT = 0.01  # Rain this far below zero, as a share of the largest value, is numerical noise.
 
 
@@ -38,11 +39,11 @@ def _is_code(value: float, found: Survey, guess: bool) -> bool:
     """A number such as 999 is a code only where it stands apart from all the other values."""
     if abs(value) >= 1e19 or not guess:
         return abs(value) >= 1e19
-    if value <= -999 and found.low > value / 2:
+    if value in _SURE_CODES or (value <= -999 and found.low > value / 2):
         return True
     beyond, spread = max(found.low - value, value - found.high), found.high - found.low
     if value < 0 or found.count == 0:
-        return beyond > 0.05 * spread
+        return beyond > (0.05 if is_usual_code(value) else 0.5) * spread
     # One storm of 99.9 mm is plausible, and so is a pressure of 999 hPa just above the others.
     if found.suspects[value] >= 3:
         return beyond > 0.1 * spread
@@ -94,8 +95,8 @@ def _settle_negatives(record: Record, found: Survey, rain: bool, guess: bool) ->
         if not guess:
             return record
         raise InputError(
-            f"{low:g} is the only negative value of {name} in {record.source}, so it may be a code; "
-            f"pass --missing {low:g} if it marks a gap, or --missing none if it is a value."
+            f"{low:g} is the only negative value of {name} in {record.source}, so it may be a "
+            f"code; pass --missing {low:g} if it marks a gap, or --missing none if it is a value."
         )
     if not rain:
         return record

@@ -29,7 +29,7 @@ class Box:
         edges = [_number(word) for word in _items(given)]
         if len(edges) != 4 or not np.isfinite(edges).all() or edges[2] > edges[3]:
             raise InputError(
-                f"--box {given} is not WEST,EAST,SOUTH,NORTH; give four numbers such as -10,5,48,60."
+                f"--box {given} is not WEST,EAST,SOUTH,NORTH; give numbers such as -10,5,48,60."
             )
         return cls(*edges)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tailfield.data import dates
+from tailfield.data.calendar import looks_like_maxima
 from tailfield.data.checks import copied_series
 from tailfield.data.observations import Observations
 from tailfield.feedback import some_of
@@ -18,7 +19,14 @@ def summary(observations: Observations) -> list[str]:
     lines = [f"Read {outline(observations)}.", found, *observations.notes]
     if copies := copied_series(observations):
         lines.append(f"Warning: some sites hold the same values: {some_of(copies, 3)}.")
+    if looks_like_maxima(observations) and low == 0 and _zeros_stand_apart(values):
+        lines.append("Warning: some maxima are zero; if zero marks a gap, pass --missing 0.")
     return lines
+
+
+def _zeros_stand_apart(values: np.ndarray) -> bool:
+    positive = values[values > 0]
+    return len(positive) > 0 and positive.min() > 0.1 * np.median(positive)
 
 
 def outline(observations: Observations) -> str:

@@ -1,5 +1,6 @@
 """One pass over a record, to learn what its numbers are like before any is trusted."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -14,8 +15,13 @@ HUGE = 1e30  # Beyond any measurement and any simulated tail: fill values such a
 _WATCHED_SITES = 256
 
 
-def could_be_code(value: float) -> bool:
+def is_usual_code(value: float) -> bool:
     return abs(value) >= HUGE or abs(value) in _CODES
+
+
+def _could_be_code(value: float) -> bool:
+    """Services also make up codes from one digit: −888.8, −5555, −9997."""
+    return is_usual_code(value) or bool(re.fullmatch(r"-(\d)\1{2,}(\d|\.\1+)?", f"{value:.7g}"))
 
 
 @dataclass
@@ -53,7 +59,7 @@ class Survey:
 
     def _peel(self, values: np.ndarray, sites: np.ndarray, extreme: np.ufunc) -> float:
         """Blank the suspects at one end of the values, and return the end that remains."""
-        while could_be_code(end := float(extreme.reduce(values, axis=None))):
+        while _could_be_code(end := float(extreme.reduce(values, axis=None))):
             huge = abs(end) >= HUGE
             found, code = (np.abs(values) >= HUGE, HUGE) if huge else (values == end, end)
             self.suspects[code] += np.count_nonzero(found)

@@ -14,7 +14,10 @@ from tailfield.data.observations import Observations
 from tailfield.data.reading import open_observations
 from tailfield.data.sites import Sites
 
-NAMES = ["007", "7", "a,b", 'the "old" mill', "St. Gallen; Ost", "<b>x</b>", "=1+1", "../up", "$5 $6", "#3", "Genève", "NA", "1e5", "it's"]  # fmt: skip
+NAMES = [
+    "007", "7", "a,b", 'the "old" mill', "St. Gallen; Ost", "<b>x</b>", "=1+1", "../up", "$5 $6",
+    "#3", "Genève", "NA", "1e5", "it's",
+]  # fmt: skip
 
 
 def pick(rng, *choices):

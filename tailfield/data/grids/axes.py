@@ -101,26 +101,23 @@ def choose_variable(dataset: xr.Dataset, wanted: str | None, source: str) -> Has
     for spell in (str, lambda name: str(name).lower()):
         if found := [name for name in numeric if spell(name) == spell(wanted)]:
             return found[0]
-    raise InputError(
-        f"{source} has no variable {wanted!r}; give --var one of {some_of(likely or list(numeric), 8)}."
-    )
+    choices = some_of(likely or list(numeric), 8)
+    raise InputError(f"{source} has no variable {wanted!r}; give --var one of {choices}.")
 
 
 def select(dataset: xr.Dataset, request: Request, source: str) -> xr.Dataset:
     """Keep one value of each dimension that `--select` names; without a coordinate, an index."""
     for name, wanted in request.select.items():
         if name not in dataset.dims:
-            raise InputError(
-                f"{source} has no dimension {name!r}; --select one of {some_of(list(dataset.dims))}."
-            )
+            choices = some_of(list(dataset.dims))
+            raise InputError(f"{source} has no dimension {name!r}; --select one of {choices}.")
         values = _values_along(dataset, name)
         hits = values.astype(str) == wanted
         if values.dtype.kind in "iuf" and not hits.any():
             hits = np.isclose(values, _number(wanted), rtol=1e-6, atol=0)
         if not hits.any():
-            raise InputError(
-                f"{name} is never {wanted} in {source}; --select one of {some_of(values.tolist(), 8)}."
-            )
+            choices = some_of(values.tolist(), 8)
+            raise InputError(f"{name} is never {wanted} in {source}; --select one of {choices}.")
         dataset = dataset.isel({name: [int(hits.argmax())]})
     return dataset
 

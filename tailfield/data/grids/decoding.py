@@ -49,6 +49,8 @@ def unpack(stored: np.ndarray, attrs: Mapping[Hashable, Any]) -> np.ndarray:
 def read_coordinate(variable: xr.Variable) -> np.ndarray:
     """Single precision is read as the decimals that were meant: 52.1, not 52.099998."""
     values = unpack(np.asarray(variable.values), variable.attrs)
+    if str(variable.attrs.get("units")).startswith("radian"):  # As ICON and MPAS store them.
+        return np.degrees(values)
     if variable.dtype != np.float32 or values.size > 2_000_000:
         return values
     return values.astype(np.float32).astype(str).astype(float)
@@ -57,7 +59,7 @@ def read_coordinate(variable: xr.Variable) -> np.ndarray:
 def read_label(variable: xr.Variable) -> np.ndarray:
     values = np.asarray(variable.values)
     if values.dtype.kind not in "iuf":
-        return plain_array(values.astype(float) if values.dtype.kind == "m" else values)
+        return plain_array(values / np.timedelta64(1, "h") if values.dtype.kind == "m" else values)
     unpacked = unpack(values, variable.attrs)
     return values if values.dtype.kind != "f" and (unpacked == values).all() else unpacked
 

@@ -19,7 +19,7 @@ from tailfield.feedback import some_of
 
 @dataclass(frozen=True)
 class Space:
-    """`index` gives each site's position along each spatial dimension; `used` the variables read."""
+    """`index` is each site's position along each spatial dimension. `used` names variables."""
 
     sites: Sites
     index: dict[Hashable, np.ndarray]
@@ -46,7 +46,7 @@ def find_space(dataset: xr.Dataset, name: Hashable, request: Request, source: st
         return _curvilinear(others, x, y, pair, lonlat is not None, request.box, source)
     if x.ndim > 1 or y.ndim > 1:
         raise InputError(
-            f"{some_of(pair)} in {source} do not span one grid; give each one dimension, or both two."
+            f"{some_of(pair)} in {source} span no grid; give each one dimension, or both two."
         )
     x, y = (v if v.ndim else v.set_dims([key]) for v, key in zip((x, y), pair, strict=True))
     if not lonlat and _is_rotated(pair[0], x):
@@ -97,6 +97,11 @@ def _stations(
     source: str,
 ) -> Space:
     count = dataset.sizes[dims[0]] if dims else 1
+    if any(dataset[key].ndim and key == "time" for key in with_role(dataset, ["time"], dims)):
+        raise InputError(
+            f"{source} lists sites and times along the one dimension {dims[0]}; "
+            "store the values by time and site, or save them as a long table."
+        )
     limits.require_at_most(count, limits.MAX_SITES, f"sites in {source}", "split the file")
     keys = [*with_role(dataset, ["site", "site_name"], dims), *(d for d in dims if d in dataset)]
     keys = [key for key in keys if dataset[key].dims == dims and key not in pair]
@@ -229,7 +234,7 @@ def _y_then_x(dataset: xr.Dataset, x: xr.Variable, y: xr.Variable) -> tuple[Hash
 def _ascending(
     dataset: xr.Dataset, dim: Hashable, used: np.ndarray, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The used positions along a dimension, in the order in which its axis ascends, and that axis."""
+    """The used positions along a dimension in ascending order of its axis, and that axis."""
     index = np.flatnonzero(used)
     if dim in dataset.variables and dataset[dim].dtype.kind == "f":
         axis = decoding.read_coordinate(dataset.variables[dim])[index]

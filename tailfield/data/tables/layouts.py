@@ -31,9 +31,9 @@ _SUMMARY = r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|max(imum)?|
 def read_table(source: Any, request: Request) -> Observations:
     listed = None if request.sites is None else SiteList.open(request.sites, request)
     table = without_row_numbers(open_table(source, request, _may_hold_data))
-    if all(map(is_figure, table.headers)) and listed is None:
-        raise InputError(f"{table.source} has no header; add a first row that names its columns.")
     site_columns = _columns_that_are_sites(table, listed)
+    if all(map(is_figure, table.headers)) and len(site_columns) < len(table.headers) / 2:
+        raise InputError(f"{table.source} has no header; add a first row that names its columns.")
     if site_columns or not (coordinate_columns(table) or table.find("site", "site_name")):
         if not site_columns and find_site_column(table, listed) is not None:
             return _read_by_rows(table, listed, request)

@@ -16,14 +16,14 @@ from tailfield.data.tables.site_list import (
     require_names,
 )
 from tailfield.data.tables.table import Table
-from tailfield.data.tables.times import Times
+from tailfield.data.tables.times import Times, read_times
 from tailfield.data.vocabulary import TIME_ROLES, key_of, split_units
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
 
 
 class _Groups:
-    """Rows grouped by a code: `of` numbers each row's group, and `first` is each group's first row."""
+    """Rows grouped by a code. `of` is each row's group, and `first` each group's first row."""
 
     def __init__(self, code: np.ndarray) -> None:
         _, self.first, self.of = np.unique(code, return_index=True, return_inverse=True)
@@ -41,6 +41,7 @@ def read_long(
 ) -> Observations:
     site_column, axes = find_site_column(table, listed), coordinate_columns(table)
     by_site, (sites, site_labels, notes) = _sites(table, site_column, axes, listed, request)
+    times = _years_of_peaks(table, times, by_site, request) or times
     member = [k for k in table.find("member")[:1] if by_site.differs(table.coded(k)[1]).any()]
     tick = _Groups(dates.ordinals(times.values)).of
     by_time = _Groups(tick + len(table) * table.coded(member[0])[1] if member else tick)
@@ -55,6 +56,11 @@ def read_long(
         notes.append(f"Set aside the columns {some_of(others)}.")
     if traces := count_traces(table, [column], request):
         notes.append(f"Took {traces:,} trace amounts as zero.")
+    if len(by_site) > 2 and len(table) < 1.5 * len(by_time):
+        notes.append(
+            "Warning: the sites seldom share a time; if the rows are annual maxima with their "
+            "dates, add a column year."
+        )
     values, repeats = _spread(table, column, by_time, by_site, request)
     if repeats:
         notes.append(f"Kept one row for each duplicate site and time, and set aside {repeats:,}.")
@@ -78,6 +84,16 @@ def read_long(
         site_labels=labels(of_site, by_site) | site_labels,
         notes=tuple(notes),
     )
+
+
+def _years_of_peaks(table: Table, times: Times, sites: _Groups, request: Request) -> Times | None:
+    """A table of annual maxima may give each one's date too, but the sites share only the years."""
+    years = [k for k in table.find("year") if k not in times.columns]
+    if not years or len(_Groups(table.coded(years[0])[1] * len(sites) + sites.of)) < len(table):
+        return None
+    if len(np.unique(times.values)) == len(table.coded(years[0])[0]):
+        return None
+    return read_times(table, years[0], request)
 
 
 def find_site_column(table: Table, listed: SiteList | None) -> int | None:
@@ -171,7 +187,7 @@ def _variable(table: Table, varying: list[int], rest: list[int], request: Reques
         numeric = [
             k
             for k in columns
-            if table.roles[k] not in (*TIME_ROLES[:1], *TIME_ROLES[2:], "site", "site_name")
+            if table.roles[k] not in (*TIME_ROLES, "site", "site_name", "member")
             and holds_numbers(table, k, request)
         ]
         if len(numeric) > 1:
@@ -207,7 +223,7 @@ def _spread(
         row = int(clash.argmax())
         earlier = table.lines[given[slot[given] == slot[row]][-1]]
         raise InputError(
-            f"{table.cell(row, column)}, a duplicate of line {earlier}'s site and time with another "
-            "value; remove one, or keep one kind of row with --select COLUMN=VALUE."
+            f"{table.cell(row, column)}, a duplicate of line {earlier}'s site and time with "
+            "another value; remove one, or keep one kind of row with --select COLUMN=VALUE."
         )
     return values.reshape(len(by_time), -1), len(table) - np.count_nonzero(np.bincount(slot))

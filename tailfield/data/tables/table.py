@@ -34,7 +34,15 @@ class Table:
 
     @cached_property
     def roles(self) -> list[str | None]:
-        return [role_of(header) for header in self.headers]
+        """T is a temperature beside another column of times, and mm is rain unless it is whole."""
+        roles = [role_of(header) for header in self.headers]
+        for k in (k for k, role in enumerate(roles) if role in ("time", "month")):
+            key, others = key_of(self.headers[k]), {*roles[:k], *roles[k + 1 :]}
+            if (key == "t" and others & {"date", "time", "year"}) or (
+                key == "mm" and not self.matches(k, r"0?[1-9]|1[0-2]").all()
+            ):
+                roles[k] = None
+        return roles
 
     def find(self, *roles: str) -> list[int]:
         """The columns with these roles, in the order of the roles."""
@@ -78,7 +86,8 @@ class Table:
         """The start of a sentence about one cell."""
         text, header = self.text(column)[int(row)].as_py(), self.headers[column]
         where = f"under {quoted(header)}" if header else "in an unnamed column"
-        return f"Line {self.lines[row]} of {self.source} has {quoted(text) if text else 'nothing'} {where}"
+        what = quoted(text) if text else "nothing"
+        return f"Line {self.lines[row]} of {self.source} has {what} {where}"
 
 
 def matching(text: pa.Array, pattern: str) -> np.ndarray:

@@ -56,6 +56,8 @@ def read_times(table: Table, column: int, request: Request) -> Times:
     def where(word: int) -> str:
         return table.cell(int(np.argmax(code == word)), column)
 
+    if table.roles[column] == "date" and not _is_spelled(text, compact=True):
+        text = pc.replace_substring_regex(text, r"^(\d\d?)(\d\d)((?:1[89]|20)\d\d)$", r"\1/\2/\3")
     if (years := _winters(text)) is not None:
         note = f"Took {words[0]} as the year {years[0]}, and so on."
         return Times(years[code], [column], (note,))
