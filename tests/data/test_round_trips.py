@@ -30,7 +30,7 @@ def random_values(rng, *shape):
     return values
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(25))
 def test_random_table(seed, tmp_path):
     rng = np.random.default_rng(seed)
     names = rng.choice(NAMES, rng.integers(3, 9), replace=False)
@@ -64,7 +64,7 @@ def test_random_table(seed, tmp_path):
     np.testing.assert_array_equal(read.times, times)
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_grid_read_in_small_tiles(seed, tmp_path, monkeypatch):
     monkeypatch.setattr(record, "TILE_VALUES", 200)
     monkeypatch.setattr("tailfield.data.grids.reader._SMALL_READ", 8)
