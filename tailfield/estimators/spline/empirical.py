@@ -22,12 +22,16 @@ def joint_exceedances(
 
     Their ratio is χ_q (equation 15), conditioned on the later site as in the paper's own figures.
     """
-    above, seen = np.packbits(levels >= q, axis=1), np.packbits(~np.isnan(levels), axis=1)
+    above, seen = levels >= q, ~np.isnan(levels)
+    return count_together(above, above, first, second), count_together(seen, above, first, second)
 
-    def count(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return _by_pair(lambda a, b: np.bitwise_count(a & b).sum(1), one, other, first, second)
 
-    return count(above, above), count(seen, above)
+def count_together(
+    one: np.ndarray, other: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
+    """How often the flags `one` at a pair's first site and `other` at its second both hold."""
+    one, other = np.packbits(one, axis=1), np.packbits(other, axis=1)
+    return _by_pair(lambda a, b: np.bitwise_count(a & b).sum(1), one, other, first, second)
 
 
 def madogram_chi(levels: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

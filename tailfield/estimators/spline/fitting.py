@@ -111,11 +111,13 @@ def _bend(warp: SplineWarp, located: Tensor, objective: Objective, max_steps: in
         return objective(bent) + _BARRIER_WEIGHT * scale * barrier
 
     for _ in range(_ROUNDS):
-        optimum = minimise([bending, objective], loss, max_steps, _PLATEAU * scale, scale)
-        curve += optimum.curve
+        optimum = minimise(
+            [bending, objective], loss, max_steps - len(curve), _PLATEAU * scale, scale
+        )
+        curve += optimum.curve[1:]
         _set_images(warp, bending.images.detach() * bending.size, located)
         points, jacobians = folds.weakest_points(warp, located, _CHECK_SIDE)
-        if jacobians.min() >= folds.LEAST_JACOBIAN:
+        if jacobians.min() >= folds.LEAST_JACOBIAN or len(curve) >= max_steps:
             break
         bending.guard(points[jacobians < folds.BARRIER_STARTS])
     return replace(optimum, curve=curve)

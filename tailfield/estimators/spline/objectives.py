@@ -18,6 +18,7 @@ from tailfield.feedback import say
 from tailfield.models.processes import BrownResnick, InvertedBrownResnick
 from tailfield.models.variograms import Matern, Power, Variogram
 
+_FEWEST_TIMES = 10
 _MOST_PAIRS = 100_000
 _PAIRS_A_SITE = 10
 _MOST_SMITH_SITES = 1000
@@ -35,10 +36,6 @@ class Objective(nn.Module):
     def __init__(self, problem: Problem, pairs: np.ndarray, target: np.ndarray) -> None:
         super().__init__()
         known = np.isfinite(target)
-        if known.sum() < len(problem.sites):
-            raise InputError(
-                "Too few pairs of sites are observed together to fit a spline; use --warp none."
-            )
         self.first, self.second = torch.tensor(pairs[:, known], device=problem.device)
         self.target = torch.tensor(target[known], device=problem.device)
         self.n_sites, self.scale = len(problem.sites), 0.005 * len(self.target)
@@ -106,9 +103,9 @@ class SmithLikelihood(Correlation):
     """(N/2) log det Ω + ((N − 1)/2) tr(Ω⁻¹Ω̂), for Matérn correlations Ω (equation 5)."""
 
     def __init__(self, problem: Problem, pairs: np.ndarray, target: np.ndarray) -> None:
-        if np.isnan(target).any():
+        if np.isfinite(target).sum() < math.comb(len(problem.sites), 2):
             raise InputError(
-                "--spline-objective smith needs every two sites to be observed together; "
+                "--spline-objective smith needs every two sites to be observed together often; "
                 "use --spline-objective correlation."
             )
         super().__init__(problem, pairs, target)
@@ -134,7 +131,8 @@ class SmithLikelihood(Correlation):
 def make_objective(problem: Problem) -> Objective:
     """χ comes from exceedances of the spec's threshold, and for block maxima from the madogram."""
     name = problem.spec.spline_objective or "chi"
-    pairs, levels = _pairs(problem, name), empirical.rank_levels(problem.values)
+    levels = empirical.rank_levels(problem.values)
+    pairs = _overlapping(_pairs(problem, name), levels)
     if name in ("correlation", "smith"):
         kind = Correlation if name == "correlation" else SmithLikelihood
         return kind(problem, pairs, empirical.normal_correlation(levels, *pairs))
@@ -145,6 +143,18 @@ def make_objective(problem: Problem) -> Objective:
     require_exceedances(level, (levels >= level).sum() / len(levels), joint)
     chi = joint / np.where(given > 0, given, np.nan)
     return Chi(problem, pairs, chi, level if name == "chi-inverted" else None)
+
+
+def _overlapping(pairs: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Pairs count equally, so those with only a few times in common would add mere noise."""
+    seen = ~np.isnan(levels)
+    enough = empirical.count_together(seen, seen, pairs[0], pairs[1]) >= _FEWEST_TIMES
+    if enough.sum() < len(levels):
+        raise InputError(
+            f"Too few pairs of sites share the {_FEWEST_TIMES} times that a spline needs; "
+            "give a longer record, or use --warp linear."
+        )
+    return pairs[:, enough]
 
 
 def _default_level(n_times: int) -> float:

@@ -38,7 +38,7 @@ def test_swiss_likelihoods_and_fits(shared, reference, key):
 
     found = fit_pairwise(problem(values, sites, process, correlation=correlation))
     assert found.optimum.converged and found.optimum.objective <= -theirs["pairwise_loglik"] + 1e-6
-    assert {name: found.model.parameters[name] for name in known} == pytest.approx(known, rel=0.01)
+    assert {name: found.model.parameters[name] for name in known} == pytest.approx(known, rel=1e-3)
     if key == "brown":
         errors = found.metrics["range_se"], found.metrics["smoothness_se"]
         assert errors == pytest.approx((6.277, 0.05591), rel=1e-3)

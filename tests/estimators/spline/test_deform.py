@@ -175,10 +175,15 @@ def test_bad_input_is_refused(values, options, words):
         spline(values, **options)
 
 
+def test_a_record_too_short_to_rank_is_refused(values):
+    with pytest.raises(InputError, match="share the 10 times"):
+        spline(values[:1])
+
+
 def test_smiths_objective_is_refused_where_it_cannot_be_had(values):
     many, apart = scattered(1001), values.copy()
     with pytest.raises(InputError, match=r"past the limit.*correlation"):
-        spline(np.ones((2, 1001)), many, spline_objective="smith")
+        spline(np.ones((20, 1001)), many, spline_objective="smith")
     apart[:500, 0] = apart[500:, 1] = np.nan
     with pytest.raises(InputError, match="observed together"):
         spline(apart, spline_objective="smith")
