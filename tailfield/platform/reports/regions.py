@@ -53,6 +53,8 @@ def _findings(fit: Fit, fields: dict[str, np.ndarray]) -> list[str]:
         verdict = "differs" if p <= TEST_LEVEL else "differs by no more than chance"
         shown = "≤ 0.001" if p <= 0.001 else f"= {p:.2g}"
         findings.append(f"Between the starting regions, dependence {verdict} (p {shown}).")
+        if count == 1 and p <= TEST_LEVEL:
+            findings.append("No regions describe that difference clearly; a warp may do so.")
     if count > 1 and "stationary_clic" in metrics:
         clic, cbic = (metrics[name] - metrics[f"stationary_{name}"] for name in ("clic", "cbic"))
         findings.append(
@@ -119,12 +121,16 @@ def _add_path(report: Report, table: pd.DataFrame) -> None:
     left.set(title="Regions", ylim=(0, None))
     left.yaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True))
     left.legend()
+    penalised = path["penalised_score"] - table["score"].iloc[0]
+    (dashed,) = right.plot(path.index, penalised, "--", color="0.4", label="less the penalty")
+    right.axhline(0, color="black", linewidth=0.6)
+    right.legend(handles=[dashed])
     right.set_title("Held-out score, above that of one region")
     report.figure(
         figure,
         "The score is the mean log-likelihood a pair and time, over pairs with a held-out site. "
-        "Held-out sites saw the same storms as the others, so a test that merges regions which "
-        "differ only by chance may lower it.",
+        "Merges are judged by the penalised score. Held-out sites saw the same storms as the "
+        "others, so a test that merges regions which differ only by chance may lower both.",
     )
     shown = table.assign(
         **{name: table[name].map("{:.5f}".format) for name in table if "score" in str(name)}
