@@ -41,7 +41,7 @@ def members(observations: Observations) -> np.ndarray:
 def rows_per_year(observations: Observations) -> float | None:
     """The rows that one year without gaps holds: 90.25 for daily winters, 1 for annual maxima."""
     stated = observations.attrs.get(ROWS_PER_YEAR)
-    if isinstance(stated, int | float) and stated > 0:
+    if isinstance(stated, int | float) and 0 < stated <= 1.5 * _most_a_year(observations.times):
         return float(stated)
     if dates.is_dated(observations.times):
         return _dated_rate(np.unique(observations.times))
@@ -97,6 +97,13 @@ def years_of(times: np.ndarray) -> np.ndarray:
         return parts.year
     first = present[np.argmax(np.diff(present, prepend=present[-1] - 12))]
     return parts.year + ((parts.month >= first) & (first > present[0]))
+
+
+def _most_a_year(times: np.ndarray) -> float:
+    """An attribute that claims more has outlived a resampling of its file."""
+    if dates.is_dated(times):
+        return 366 * dates.DAY / (dates.usual_step(dates.to_seconds(times)) or 1)
+    return np.inf
 
 
 def _dated_rate(times: np.ndarray) -> float | None:

@@ -39,8 +39,10 @@ def join(parts: Sequence[Record]) -> Record:
         values = np.full((len(rows), len(sites)), np.nan)
         row_at, site_at = _positions(rows, len(outline)), _positions(sites, len(outline.sites))
         for part, own_rows, own_sites in zip(parts, places, columns, strict=True):
+            if not (layers := _layers(row_at[own_rows])):
+                continue
             wanted = np.flatnonzero(site_at[own_sites] >= 0)
-            for layer in _layers(row_at[own_rows]) if len(wanted) else ():
+            for layer in layers if len(wanted) else ():
                 at = np.ix_(row_at[own_rows[layer]], site_at[own_sites[wanted]])
                 old, new = values[at], part.read(layer, wanted)
                 _check_agree(old, new, part, layer, wanted, exact=len(parts) == 1)
@@ -83,7 +85,9 @@ def _check_alike(first: Record, other: Record) -> None:
                 f"{two or 'none'}); convert one of them, or read them apart."
             )
     ours, theirs = first.outline.sites, other.outline.sites
-    if ours.grid and not (len(ours) == len(theirs) and _same_place(ours, theirs.coords).all()):
+    if ours.grid is None or ours is theirs:
+        return
+    if len(ours) != len(theirs) or not _same_place(ours, theirs.coords).all():
         raise InputError(
             f"{first.source} and {other.source} are on different grids; "
             "regrid one of them, or keep a part that they share with --box."

@@ -21,6 +21,8 @@ from tailfield.data.request import Request
 from tailfield.data.sites import Sites
 from tailfield.errors import InputError
 
+_OPEN_FILES = 4  # Each open NetCDF file keeps up to 64 MB of its chunks.
+
 
 def open_observations(source: Any, **options: Any) -> Observations:
     """Read a path, several paths, or an xarray or pandas object.
@@ -52,7 +54,8 @@ def open_record(source: Any, request: Request) -> Iterator[Record]:
         for found in (formats.expand([item]) if isinstance(item, str | PathLike) else [item])
     ]
     with ExitStack() as files:
-        record = join([_open_one(item, request, files) for item in sources])
+        spaces: list[Any] = []
+        record = join([_open_one(item, request, files, spaces) for item in sources])
         yield _with_true_ensemble(_within_period(_within_box(record, request), request))
 
 
@@ -83,7 +86,7 @@ def read_site_weights(path: Any, names: Sequence[str] | np.ndarray) -> np.ndarra
     return SiteList.open(path, Request()).weights([str(name) for name in names])
 
 
-def _open_one(source: Any, request: Request, files: ExitStack) -> Record:
+def _open_one(source: Any, request: Request, files: ExitStack, spaces: list[Any]) -> Record:
     """Each kind of reader is imported only when it is needed, to keep commands quick to start."""
     if isinstance(source, Observations):
         return Record.of(source)
@@ -98,13 +101,15 @@ def _open_one(source: Any, request: Request, files: ExitStack) -> Record:
     from tailfield.data.grids.reader import read_dataset
 
     if kind is not None:
-        return read_dataset(files.enter_context(open_raw(source, kind)), request, str(source))
+        files.enter_context(xr.set_options(file_cache_maxsize=_OPEN_FILES))
+        dataset = files.enter_context(open_raw(source, kind))
+        return read_dataset(dataset, request, str(source), spaces)
     if not isinstance(source, xr.Dataset | xr.DataArray):
         raise InputError(
             f"Data cannot be read from a {type(source).__name__}; "
             "give a path, or an xarray or pandas object."
         )
-    return read_dataset(source, request, "the dataset")
+    return read_dataset(source, request, "the dataset", spaces)
 
 
 def _within_box(record: Record, request: Request) -> Record:

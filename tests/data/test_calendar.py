@@ -43,6 +43,12 @@ def test_rows_per_year(observations, rate, maxima):
     assert looks_like_maxima(replace(observations, maxima=not maxima)) != maxima
 
 
+def test_a_stated_rate_holds_only_while_the_times_allow_it():
+    stated = {"rows_per_year": 90.25}
+    assert rows_per_year(replace(every("D"), attrs=stated)) == 90.25
+    assert rows_per_year(replace(every("YS"), attrs=stated)) == 1
+
+
 def test_a_list_of_events_has_its_own_rate():
     days = every("D")
     events = days.take_times(np.sort(np.random.default_rng(0).choice(len(days), 80, replace=False)))

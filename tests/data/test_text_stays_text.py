@@ -17,8 +17,8 @@ from tailfield.platform.tracking import tracking_uri
 from tailfield.simulators.sampling import simulate
 
 NAMES = [
-    "<script>alert(1)</script>", "=1+1", r"$\frac{$ 5", "../../up", "C:\\gauges\\7", 'the "old" mill',
-    "d'Arc; DROP TABLE runs", "[bold]{{ 7*7 }}[/]", "_hidden & a,b:c",
+    "<script>alert(1)</script>", "=1+1", r"$\frac{$ 5", "../../up", "C:\\gauges\\7",
+    'the "old" mill', "d'Arc; DROP TABLE runs", "[bold]{{ 7*7 }}[/]", "_hidden & a,b:c",
 ]  # fmt: skip
 TITLE = r"<i>rain</i> $\oops$"
 

@@ -23,7 +23,10 @@ from tailfield.errors import InputError
 _SMALL_READ = 2**18  # Values: below this, one read of a whole box beats several of its parts.
 
 
-def read_dataset(dataset: xr.Dataset | xr.DataArray, request: Request, source: str) -> Record:
+def read_dataset(
+    dataset: xr.Dataset | xr.DataArray, request: Request, source: str, seen: list[Space]
+) -> Record:
+    """`seen` gathers the spaces of files read together: a thousand files then share one grid."""
     if isinstance(dataset, xr.DataArray):
         dataset = dataset.to_dataset(name=dataset.name or "z")
     if (own := _written_by_to_dataset(dataset, request)) is not None:
@@ -36,6 +39,9 @@ def read_dataset(dataset: xr.Dataset | xr.DataArray, request: Request, source: s
                 f"{name} in {source} holds no values; check that it was written whole."
             )
         space = find_space(dataset, name, request, source)
+        if seen and space.is_same_grid(seen[0]):
+            space = replace(space, sites=seen[0].sites, index=seen[0].index)
+        seen.append(space)
         axes = find_axes(dataset, name, tuple(space.index), source)
         outline = _outline(dataset, name, axes, space, source)
     except (OSError, RuntimeError):

@@ -27,6 +27,13 @@ class Space:
     labels: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
+    def is_same_grid(self, other: "Space") -> bool:
+        if not (self.sites.grid and other.sites.grid) or self.index.keys() != other.index.keys():
+            return False
+        stored_alike = all(np.array_equal(own, other.index[dim]) for dim, own in self.index.items())
+        placed_alike = np.array_equal(self.sites.coords, other.sites.coords)
+        return stored_alike and placed_alike and self.sites.lonlat == other.sites.lonlat
+
 
 def find_space(dataset: xr.Dataset, name: Hashable, request: Request, source: str) -> Space:
     dims = dataset[name].dims

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -121,4 +122,4 @@ def _text(cell: Any) -> str:
         return text + "0" if re.fullmatch(r"-?\d+\.\d{3}", text) else text
     if isinstance(cell, datetime.date | datetime.time):
         return cell.isoformat()
-    return "" if cell is None else str(cell)
+    return "" if cell is None else unicodedata.normalize("NFC", str(cell))
