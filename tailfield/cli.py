@@ -1,6 +1,6 @@
 """The `tailfield` command: mounts the commands, and turns errors into one sentence."""
 
-import importlib.util
+import importlib
 import logging
 import sys
 from collections.abc import Sequence
@@ -37,9 +37,8 @@ def build_app() -> typer.Typer:
         """Spatial extremes whose dependence changes across the map."""
 
     for name in COMMANDS:
-        if importlib.util.find_spec(f"tailfield.commands.{name}"):
-            module = importlib.import_module(f"tailfield.commands.{name}")
-            app.command(name)(as_command(getattr(module, name)))
+        module = importlib.import_module(f"tailfield.commands.{name}")
+        app.command(name)(as_command(getattr(module, name)))
     return app
 
 

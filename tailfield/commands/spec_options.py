@@ -189,9 +189,14 @@ class GeometryOptions:
         _option("Geometry", "Folds of sites that judge the regions; 1 holds one set out.", "5"),
     ] = None
     merge: Annotated[bool, _option("Geometry", "Merge similar regions.", True)] = True
-    move_borders: Annotated[bool, _option("Geometry", "Move border sites after merging.", True)] = (
-        True
-    )
+    move_borders: Annotated[
+        bool,
+        _option(
+            "Geometry",
+            "Then move border sites, and merge regions that differ only by chance.",
+            True,
+        ),
+    ] = True
 
     def options(self, sites: "Sites") -> dict[str, Any]:
         from tailfield.data.reading import read_site_column

@@ -4,6 +4,7 @@ from typing import Any
 
 from tailfield.data.calendar import looks_like_maxima
 from tailfield.data.observations import Observations
+from tailfield.estimators.margins.tails import default_tail_level
 from tailfield.estimators.spec import PARETO_METHODS, FitSpec
 from tailfield.models.processes import PROCESSES
 from tailfield.models.warps.deep import unit_names
@@ -17,6 +18,8 @@ def resolve(spec: FitSpec, data: Observations) -> FitSpec:
     """The spec with its defaults chosen. A resolved spec resolves to itself."""
     spec = _fill(spec, process=_process(spec, data))
     spec = _fill(spec, margins=_margins(spec, data))
+    if spec.margins == "gpd" and spec.tail_level is None:
+        spec = spec.replace(tail_level=default_tail_level(data))
     if PROCESSES[str(spec.process)].correlated:
         spec = _fill(spec, correlation="powexp")
     if spec.process != "r-pareto":

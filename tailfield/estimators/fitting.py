@@ -150,11 +150,11 @@ def _doubts(estimate: Estimate, data: Observations, spec: FitSpec) -> tuple[str,
             f"The fit did not converge in {len(estimate.optimum.curve) - 1} steps; "
             "raise --max-steps, or use a simpler model."
         )
-    if estimate.optimum.on_bound:
-        doubts.append(
-            f"The fit sits on a bound of {' and '.join(estimate.optimum.on_bound)}, "
-            "so the model may not suit these data."
-        )
+    for name in estimate.optimum.on_bound:
+        meaning = "the model may not suit these data"
+        if name == "warp weights":
+            meaning = "the warp bends somewhere as far as its units allow"
+        doubts.append(f"The fit sits on a bound of its {name}: {meaning}.")
     if isinstance(estimate.model.geometry, Plane):
         ratio = estimate.model.parameters["range"] / data.sites.extent()
         if not 1e-4 < ratio < 100:

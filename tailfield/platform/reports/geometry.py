@@ -26,11 +26,15 @@ def add_geometry(report: Report, fit: Fit, values: np.ndarray, stationary: Model
         axes[1].sharey(axes[0])
         draw_plane(axes[0], fit.data.sites, None, "The map")
         draw_plane(axes[1], fit.data.sites, fit.model, "The warped plane")
-        report.figure(
-            figure,
+        caption = (
             "Each site keeps its colour. Extremes strike together more often where sites are drawn "
-            "together, and less often where they are pulled apart.",
+            "together, and less often where they are pulled apart."
         )
+        if (anchors := fit.tables.get("anchors")) is not None:
+            rings = {"s": 130, "facecolors": "none", "edgecolors": "0.2", "linewidths": 0.8}
+            axes[1].scatter(anchors["warped_x"], anchors["warped_y"], **rings)
+            caption += " Rings mark the spline's anchors."
+        report.figure(figure, caption)
     _add_chi_by_distance(report, fit, values, stationary)
     _add_chi_maps(report, fit, values)
 

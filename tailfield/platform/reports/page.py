@@ -43,6 +43,8 @@ def number(value: object) -> str:
     if value is None or (isinstance(value, float | np.floating) and math.isnan(value)):
         return "–"
     if isinstance(value, float | np.floating):
+        if abs(float(value)) < 1e12 and float(value).is_integer():
+            return f"{value:,.0f}"
         return f"{value:,.1f}" if 1e3 <= abs(float(value)) < 1e12 else f"{value:.4g}"
     return str(value)
 

@@ -1,0 +1,63 @@
+"""The README's, the tutorial's and the Python page's commands, word for word."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+import typer
+
+from tailfield import cli
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("tailfield ")]
+
+
+def test_the_demo_and_the_tutorial(tailfield, monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")  # The other core is running tests too.
+    demo = tailfield("demo", "-o", "demo", "--json").json
+    assert demo["metrics"]["chi_rmse"] < 0.5 * demo["metrics"]["stationary_chi_rmse"]
+    errors = []
+    for words in commands("docs/tutorial.md"):
+        ran = tailfield(*words)
+        assert ran.status == 0, (words, ran.err)
+        errors += re.findall(r"^cep_rmse +(\S+)", ran.out, re.MULTILINE)
+    assert float(errors[1]) < float(errors[0])
+    assert Path("towns/report.html").is_file()
+
+
+def test_the_readme_example(tailfield, shared):
+    for table in (shared / "data").glob("swiss_*.csv"):
+        shutil.copy(table, ".")
+    (words,) = commands("README.md")
+    assert tailfield(*words).out == blocks("README.md", "text")[0]
+
+
+def test_the_python_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(blocks("docs/python.md", "python")[0], names)
+    assert names["fit"].parameters == pytest.approx(names["truth"].parameters, rel=0.1)
+    assert names["tailfield"].load("fit").parameters == names["fit"].parameters
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_option_has_help():
+    found = typer.main.get_command(cli.build_app()).commands
+    assert list(found) == list(cli.COMMANDS)
+    assert [(name, p.name) for name in found for p in found[name].params if not p.help] == []
