@@ -122,7 +122,7 @@ def _dated_rate(times: np.ndarray) -> float | None:
     else:
         full = unbroken * dates.share_of_year(np.unique(parts.month), dates.calendar_of(times))
     # A list of events has no regular step, and then the count itself is the rate.
-    regular = np.mean(np.diff(seconds) <= 1.5 * step) >= 0.75
+    regular = bool(np.mean(np.diff(seconds) <= 1.5 * step) >= 0.75)
     if step >= _SHORTEST_MONTH:
         regular = len(times) >= 0.6 * full * years
     return full if regular else len(times) / years

@@ -3,6 +3,7 @@
 import glob
 import zipfile
 from collections.abc import Iterable
+from os import PathLike
 from pathlib import Path
 
 from tailfield.errors import InputError
@@ -28,12 +29,12 @@ _REFUSED = {
 }
 
 
-def expand(paths: Iterable[str | Path]) -> list[Path]:
+def expand(paths: Iterable[str | PathLike[str]]) -> list[Path]:
     """Patterns such as pr_*.nc are expanded here, since not every shell does it."""
     found: list[Path] = []
     for path in (Path(given).expanduser() for given in paths):
         matches = [] if _exists(path) else sorted(glob.glob(str(path)))  # noqa: PTH207
-        found += map(Path, matches or [path])
+        found += [Path(match) for match in matches] or [path]
     return found
 
 

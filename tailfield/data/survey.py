@@ -48,11 +48,11 @@ class Survey:
         gaps = np.isnan(values)
         present = ~gaps.all(axis=0)
         self.present[sites] |= present
-        self.count += gaps.size - np.count_nonzero(gaps)
+        self.count += gaps.size - int(np.count_nonzero(gaps))
         if low <= 0:
-            self.zeros += np.count_nonzero(values == 0)
+            self.zeros += int(np.count_nonzero(values == 0))
             negative = values < 0
-            self.negatives += np.count_nonzero(negative)
+            self.negatives += int(np.count_nonzero(negative))
             self.highest_negative = values.max(where=negative, initial=self.highest_negative)
         watched = np.flatnonzero(present)
         self._follow(values[:, watched[:: len(watched) // _WATCHED_SITES + 1]], rows)
@@ -62,7 +62,7 @@ class Survey:
         while _could_be_code(end := float(extreme.reduce(values, axis=None))):
             huge = abs(end) >= HUGE
             found, code = (np.abs(values) >= HUGE, HUGE) if huge else (values == end, end)
-            self.suspects[code] += np.count_nonzero(found)
+            self.suspects[code] += int(np.count_nonzero(found))
             self.suspect_sites.setdefault(code, []).append(sites[found.any(axis=0)])
             values[found] = np.nan
         return end
@@ -70,8 +70,8 @@ class Survey:
     def _follow(self, values: np.ndarray, rows: np.ndarray) -> None:
         change = np.diff(values, axis=0)
         noise = rounding_noise(values)
-        self.rises += np.count_nonzero(change > noise)
-        self.falls += np.count_nonzero(change < -noise)
+        self.rises += int(np.count_nonzero(change > noise))
+        self.falls += int(np.count_nonzero(change < -noise))
         self.falls_at[rows[1:]] |= (change < -noise).any(axis=1)
 
 

@@ -23,7 +23,7 @@ def unpack(stored: np.ndarray, attrs: Mapping[Hashable, Any]) -> np.ndarray:
     """A new array of doubles, with NaN for fill values and for values outside the valid range."""
     fills = [*_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value")]
     if "_FillValue" not in attrs and stored.dtype.itemsize > 1 and stored.dtype.kind in "iuf":
-        fills.append(default_fillvals.get(stored.dtype.str[1:], np.nan))
+        fills.append(float(default_fillvals.get(stored.dtype.str[1:], np.nan)))
     with np.errstate(over="ignore", invalid="ignore"):
         typed = np.array(fills).astype(stored.dtype) if stored.dtype.kind == "f" else fills
         gaps = [stored == fill for fill in typed if not np.isnan(fill)]

@@ -37,7 +37,7 @@ class Space:
 
 def find_space(dataset: xr.Dataset, name: Hashable, request: Request, source: str) -> Space:
     dims = dataset[name].dims
-    others = dataset.drop_vars(name)
+    others = dataset.drop_vars([name])
     lonlat, planar = _pair(others, "lon", "lat", dims), _pair(others, "x", "y", dims)
     pair = lonlat or planar
     if lonlat and planar and others[lonlat[0]].ndim + others[lonlat[1]].ndim == 0:
@@ -92,7 +92,7 @@ def _without_coordinates(
             f"{name} in {source} has no coordinates along {some_of(dims)}; name them lon, lat or "
             "x, y, or give named stations theirs with --sites."
         )
-    return _stations(dataset.drop_vars(name), named[0], (), False, request, source)
+    return _stations(dataset.drop_vars([name]), named[0], (), False, request, source)
 
 
 def _stations(

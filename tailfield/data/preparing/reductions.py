@@ -110,4 +110,4 @@ def peak_rows(record: Record, separation: int) -> tuple[np.ndarray, float]:
         if free[row]:
             peaks.append(row)
             free[before[row] : after[row]] = False
-    return np.sort(peaks), len(peaks) / max(1, np.count_nonzero(count))
+    return np.sort(peaks), len(peaks) / max(1, int(np.count_nonzero(count)))

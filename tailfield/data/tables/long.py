@@ -226,4 +226,4 @@ def _spread(
             f"{table.cell(row, column)}, a duplicate of line {earlier}'s site and time with "
             "another value; remove one, or keep one kind of row with --select COLUMN=VALUE."
         )
-    return values.reshape(len(by_time), -1), len(table) - np.count_nonzero(np.bincount(slot))
+    return values.reshape(len(by_time), -1), len(table) - len(np.unique(slot))

@@ -58,7 +58,8 @@ def read_dates(text: pa.Array, order: str | None, where: Where) -> tuple[np.ndar
     if (short := digits.max(axis=0) <= 2).any():
         first, last = parts[0][short].min(), parts[0][short].max()
         notes.append(f"Took years of two digits as {first} to {last}.")
-    return assemble(*parts, clock_seconds(found, where), where), notes
+    year, month, day = parts
+    return assemble(year, month, day, clock_seconds(found, where), where), notes
 
 
 def month_or_number(text: pa.Array) -> np.ndarray:
