@@ -46,7 +46,9 @@ def test_totals_and_counts_match_direct_simulation(process):
     expected = np.quantile(values @ WEIGHTS, [0.95, 0.99])
     np.testing.assert_allclose(found.totals["level"], expected, rtol=0.015)
     counts = (values[:, None] > found.site_levels.to_numpy().T).sum(axis=2)
-    np.testing.assert_allclose(found.joint["probability"], (counts >= 3).mean(axis=0), rtol=0.1)
+    share = (counts >= 3).mean(axis=0)
+    error = np.hypot(np.sqrt(share / len(values)), found.joint["simulation_error"] / 10)
+    assert (abs(found.joint["probability"] - share) < 3.5 * error).all()
 
 
 @pytest.mark.parametrize("functional", ["sum", "max"])

@@ -43,6 +43,11 @@ def outside_shares(fit: Fit, catalogue: Catalogue, seed: int) -> tuple[np.ndarra
     return catalogue.shares(rule.risk(pareto, sites) < rule.level)
 
 
+def too_rare(joint: pd.DataFrame) -> pd.Series:
+    """The joint rates that the simulation measures badly, or not at all."""
+    return ~(joint["simulation_error"] <= _NOTABLE_ERROR * joint["rate"])
+
+
 def meanings(fit: Fit, record: Record) -> list[str]:
     """How to read the figures."""
     per_year = record.question.per_year
@@ -53,7 +58,7 @@ def meanings(fit: Fit, record: Record) -> list[str]:
     if are_maxima(fit.spec, fit.data):
         lines.append(
             "The rows are block maxima, so “together” means within one block and not in one storm, "
-            "and a total of maxima is more than any one storm gave."
+            "and a total of maxima can be more than any one storm gave."
         )
     else:
         run = record.mean_run()
@@ -76,7 +81,7 @@ def cautions(
     question, rule = catalogue.question, fit.model.events
     region = "below the censoring threshold" if rule is None else "outside the fitted events"
     outside = pd.concat([joint, totals]).query("outside > @_NOTABLE_SHARE")
-    noisy = joint["simulation_error"] > _NOTABLE_ERROR * joint["rate"]
+    noisy = joint[too_rare(joint)]
     found = [
         (
             outside["years"],
@@ -84,8 +89,9 @@ def cautions(
             "the model is only assumed; the column `outside` gives each share.",
         ),
         (
-            joint["years"][noisy | joint["rate"].isna()],
-            "some joint exceedances are too rare for the simulation to measure well; raise -n.",
+            noisy["years"],
+            f"the rates for at least {some_of(np.unique(noisy['at_least']).tolist())} sites have a "
+            f"simulation error above {_NOTABLE_ERROR:.0%}; raise -n if they matter.",
         ),
         *_margin_cautions(fit, catalogue),
         *_surprises(catalogue, record, joint, totals),

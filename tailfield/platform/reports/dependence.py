@@ -19,7 +19,7 @@ from tailfield.models.margins import Margins
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.models.processes import InvertedBrownResnick
-from tailfield.platform.reports.page import Report, panels
+from tailfield.platform.reports.page import Report, number, panels
 
 _MOST_PAIRS = 1500
 _MOST_VALUES = 4_000_000
@@ -113,10 +113,11 @@ def _add_chi(report: Report, pairs: _Pairs, q: float) -> str:
     near, far = (pd.Series(chi[0])[chosen].mean() for chosen in (ranks <= 0.1, ranks > 0.9))
     if pairs.model is not None or np.isnan(near + far):
         return ""
+    within, beyond = map(number, np.quantile(distance, [0.1, 0.9]))
     return (
         f"When one site is above its {q:g} quantile, another is too {near:.0%} of the time within "
-        f"{np.quantile(distance, 0.1):.3g} {pairs.data.sites.distance_unit}, and {far:.0%} of the "
-        f"time beyond {np.quantile(distance, 0.9):.3g}; independence would give {1 - q:.0%}."
+        f"{within} {pairs.data.sites.distance_unit}, and {far:.0%} of the time beyond {beyond}; "
+        f"independence would give {1 - q:.0%}."
     )
 
 
@@ -224,6 +225,7 @@ def _add_conditional(report: Report, pairs: _Pairs, q: float) -> str:
 
 
 def _scatter(values: pd.Series, distance: np.ndarray) -> float:
-    """The standard deviation about a smooth curve, from differences between next-nearest pairs."""
-    ordered = values.iloc[np.argsort(distance, kind="stable")].dropna().to_numpy()
-    return float(np.sqrt(np.sum(np.diff(ordered) ** 2) / max(2 * len(ordered) - 2, 1)))
+    """The standard deviation about a cubic in the root of distance."""
+    known = values.notna().to_numpy()
+    powers = np.vander(np.sqrt(distance[known] / distance.max()), 4)
+    return float(np.std(values[known] - powers @ np.linalg.lstsq(powers, values[known])[0]))

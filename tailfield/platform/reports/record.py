@@ -1,8 +1,11 @@
 """The section on what was read: where the values are, when, and what is missing."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from tailfield.data.dates import show_time
 from tailfield.data.observations import Observations
 from tailfield.data.summary import summary
 from tailfield.platform.reports.maps import site_map
@@ -24,13 +27,21 @@ def add_record(report: Report, observations: Observations) -> list[str]:
     starts = np.arange(0, len(values), -(-len(values) // _MOST_STEPS))
     for name, extreme in (("largest", np.fmax), ("smallest", np.fmin)):
         series = extreme.reduceat(extreme.reduce(values, axis=1), starts)
-        right.plot(starts + 1, series, linewidth=0.8, label=name)
-    right.set(xlabel="row", ylabel=observations.units)
+        right.plot(starts, series, linewidth=0.8, label=name)
+    right.set(ylabel=observations.units)
+    _label_times(right, observations.times)
     right.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), title="Over all sites")
     report.figure(figure, "A lone spike, a step or a drift here is worth tracing to its source.")
     if gaps.any():
         _add_gaps(report, observations, gaps, starts)
     return lines
+
+
+def _label_times(axes: Any, times: np.ndarray) -> None:
+    """The axis counts rows, so that seasons left out leave no holes."""
+    rows = np.linspace(0, len(times) - 1, 4).astype(int)
+    axes.set_xticks(rows, [show_time(times[row])[:10] for row in rows])
+    axes.set_xlabel("time")
 
 
 def _add_gaps(
@@ -41,8 +52,9 @@ def _add_gaps(
     artist = site_map(left, observations.sites, by_site, "Gaps by site", cmap="viridis_r", vmin=0)
     figure.colorbar(artist, ax=left, label="% missing")
     share = np.add.reduceat(by_time, starts) / np.diff(starts, append=len(gaps))
-    right.fill_between(starts + 1, share, step="mid")
-    right.set(title="Gaps over time", xlabel="row", ylabel="% of sites missing", ylim=0)
+    right.fill_between(starts, share, step="mid")
+    right.set(title="Gaps over time", ylabel="% of sites missing", ylim=0)
+    _label_times(right, observations.times)
     report.figure(figure, "A gap costs only the sites and pairs that it touches.")
     table = pd.DataFrame(
         {"site": observations.sites.names, "values": (~gaps).sum(axis=0), "% missing": by_site}

@@ -7,9 +7,10 @@ import pandas as pd
 
 from tailfield.diagnostics.risk import Question, RiskAssessment
 from tailfield.diagnostics.risk.observed import Record
+from tailfield.diagnostics.risk.reach import too_rare
 from tailfield.estimators.result import Fit
 from tailfield.platform.reports.maps import map_points, site_map
-from tailfield.platform.reports.page import Report, number, panels
+from tailfield.platform.reports.page import Report, panels
 
 _HEADS = {
     "years": "T (years)",
@@ -37,29 +38,21 @@ def risk_report(fit: Fit, question: Question, found: RiskAssessment, warnings: l
 def findings(fit: Fit, question: Question, found: RiskAssessment) -> list[str]:
     """The rarest figures that are known, in words, then how to read them."""
     size, lines = len(question.index), []
-    longest = found.joint[found.joint["years"] == question.years[-1]].dropna(subset="rate")
+    longest = found.joint[(found.joint["years"] == question.years[-1]) & ~too_rare(found.joint)]
     for row in longest.to_dict("records"):
         k, wait = int(row["at_least"]), _rounded(1 / row["rate"])
-        who = (
-            f"All {size} sites pass their"
-            if k == size
-            else f"At least {k} of {size} sites pass their"
-        )
-        who = who.replace("pass their", "passes its") if k == 1 else who
-        who = "The site passes its" if size == 1 else who
+        who = f"All {size} sites" if k == size else f"At least {k} of {size} sites"
+        who = "The site" if size == 1 else who
+        what = "pass their {:g}-year levels together" if k > 1 else "passes its {:g}-year level"
         spread = _spread(*(_reciprocal(row.get(end)) for end in ("high", "low")))
-        together = "levels together" if k > 1 else "level"
-        lines.append(f"{who} {row['years']:g}-year {together} once in {wait} years{spread}.")
+        lines.append(f"{who} {what.format(row['years'])} once in {wait} years{spread}.")
     units = f" {fit.data.units}" if fit.data.units and question.is_mean else ""
     for row in found.totals.dropna(subset="level").tail(1).to_dict("records"):
-        other = (
-            f"; the stationary model gives {number(row['stationary'])}"
-            if "stationary" in row
-            else ""
-        )
+        plain, spread = row.get("stationary"), _spread(row.get("low"), row.get("high"), 4)
+        other = "" if plain is None else f"; the stationary model gives {_rounded(plain, 4)}"
         lines.append(
             f"The {row['years']:g}-year level of the {_total_name(question)} is "
-            f"{number(row['level'])}{units}{_spread(row.get('low'), row.get('high'))}{other}."
+            f"{_rounded(row['level'], 4)}{units}{spread}{other}."
         )
     return [*lines, *found.notes]
 
@@ -72,14 +65,14 @@ def _reciprocal(value: float | None) -> float | None:
     return None if value is None else 1 / value if value else np.inf
 
 
-def _rounded(value: float) -> str:
-    return f"{float(f'{value:.3g}'):,.12g}".replace("inf", "∞")
+def _rounded(value: float, digits: int = 3) -> str:
+    return f"{float(f'{value:.{digits}g}'):,.12g}".replace("inf", "∞")
 
 
-def _spread(low: float | None, high: float | None) -> str:
-    if low is None or high is None or _rounded(low) == _rounded(high):
+def _spread(low: float | None, high: float | None, digits: int = 3) -> str:
+    if low is None or high is None or _rounded(low, digits) == _rounded(high, digits):
         return ""
-    return f" (95% interval {_rounded(low)} to {_rounded(high)})"
+    return f" (95% interval {_rounded(low, digits)} to {_rounded(high, digits)})"
 
 
 def _readable(table: pd.DataFrame, column: str) -> pd.DataFrame:
@@ -120,7 +113,7 @@ def _add_joint(report: Report, question: Question, joint: pd.DataFrame) -> None:
     shown = joint.drop(columns=["probability", "observed"])
     report.table(
         _readable(shown, "rate"),
-        "The interval and the stationary and empirical columns are times a year too. “Outside” is "
+        "Intervals, and empirical and stationary values, are in times a year too. “Outside” is "
         "the share of the probability where dependence was not fitted. The chance in a year takes "
         "rows as independent, and is an upper bound where extremes come in runs.",
     )

@@ -58,7 +58,7 @@ def run_risk(
     )
     say(
         f"Simulating {question.n:,} events at {len(question.index):,} sites, with "
-        f"{question.per_year:.4g} rows a year and {count} bootstrap replicates."
+        f"--per-year {question.per_year:.4g} and {count} bootstrap replicates."
     )
     replicates = replicate_models(fit, count, seed, compute) if count else []
     found = assess(fit, question, seed, replicates, _stationary(fit), task_map(compute))
