@@ -66,7 +66,8 @@ def stored(folder):
 def driver(words, env=None, prelude=""):
     program = f"{prelude}\nfrom tailfield.cli import main\nmain()"
     command = [sys.executable, "-c", program, *map(str, words)]
-    process = psutil.Popen(command, env=env, stderr=subprocess.PIPE, text=True)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    process = psutil.Popen(command, env=env, text=True, **pipes)
     try:
         yield process
     finally:
@@ -76,7 +77,8 @@ def driver(words, env=None, prelude=""):
 
 
 def ends(process, status=0):
-    errors = process.communicate(timeout=300)[1]
+    printed, errors = process.communicate(timeout=300)
+    assert "raylet" not in printed
     assert process.returncode == status and "Traceback" not in errors, errors
     return errors
 

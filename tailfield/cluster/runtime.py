@@ -3,8 +3,9 @@
 import logging
 import os
 import sys
+import textwrap
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 from tailfield.cluster.compute import Compute, Needs
@@ -48,9 +49,7 @@ def connect(compute: Compute) -> Iterator[None]:
 @contextmanager
 def _start(workers: int) -> Iterator[None]:
     say(f"Starting a private Ray with {workers} worker{'s' * (workers > 1)}.")
-    with private_home() as home, environment(new_token()), ExitStack() as stack:
-        ray = _import_ray(loopback=True)
-        stack.callback(ray.shutdown)
+    with private_home() as home, environment(new_token()), _prepared_ray(loopback=True) as ray:
         try:
             with environment(node_environment(home)):
                 ray.init(
@@ -70,26 +69,36 @@ def _start(workers: int) -> Iterator[None]:
 @contextmanager
 def _join(address: str) -> Iterator[None]:
     reach(address)
-    with environment({"RAY_NUM_REDIS_GET_RETRIES": "2"}):
-        ray = _import_ray(loopback=is_loopback(address))
-    try:
+    few_tries = environment({"RAY_NUM_REDIS_GET_RETRIES": "2"})
+    with few_tries, _prepared_ray(loopback=is_loopback(address)) as ray:
         try:
             ray.init(address=address, **_QUIET)
         except Exception as error:
             raise refusal(address, error) from error
         check_packages(address)
         yield
-    finally:
-        ray.shutdown()
 
 
-def _import_ray(loopback: bool) -> Any:
-    """Ray keeps its token, and whether it may leave loopback, from its first use in a process."""
+@contextmanager
+def _prepared_ray(loopback: bool) -> Iterator[Any]:
+    """Ray, shut down on leaving. It has no public way to do these three things: to forget the token
+    and the choice of loopback from its first use, and to keep its notices off standard output."""
     import ray
 
-    ray._private.ray_constants.ENABLE_RAY_CLUSTER = not loopback
     ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
-    return ray
+    constants, worker = ray._private.ray_constants, ray._private.worker
+    before = constants.ENABLE_RAY_CLUSTER, worker.print_to_stdstream
+    constants.ENABLE_RAY_CLUSTER, worker.print_to_stdstream = not loopback, _relay
+    try:
+        yield ray
+    finally:
+        ray.shutdown()
+        constants.ENABLE_RAY_CLUSTER, worker.print_to_stdstream = before
+
+
+def _relay(notice: dict[str, Any], **_: object) -> None:
+    for text in notice["lines"]:
+        warn("Ray says: " + textwrap.shorten(text, 200, placeholder=" …"))
 
 
 def _allotted_gpus() -> int | None:

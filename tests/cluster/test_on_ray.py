@@ -84,12 +84,13 @@ def test_a_study_has_one_table_on_one_worker_and_on_two(tailfield):
     pd.testing.assert_frame_equal(*tables, check_exact=True)
 
 
-def test_a_lost_workers_task_is_retried_and_a_failure_recorded(tmp_path):
+def test_a_lost_workers_task_is_retried_and_a_failure_recorded(tmp_path, capsys):
     tasks = {str(k): k for k in range(3)}
     results = resumable_map(die_once, tmp_path, tasks, TWO, store=None, identity=0, label="Test")
     found = {result.key: result.error or result.value for result in results}
     assert found == {"0": "ZeroDivisionError: division by zero", "1": 1.0, "2": 0.5}
     assert (tmp_path / "died").exists()
+    assert not capsys.readouterr().out  # Ray's notice of the loss would spoil --json.
 
 
 def test_an_error_comes_back_as_itself():
