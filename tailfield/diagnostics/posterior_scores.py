@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from tailfield.estimators.networks.energy import energy_score, trapezoid_weights
+from tailfield.estimators.networks.energy import energy_score
 from tailfield.estimators.networks.posterior import Posterior, central_interval
 from tailfield.estimators.networks.prior import PARAMETERS, Fields
 
@@ -18,7 +18,8 @@ def tidy(posterior: Posterior, truth: Fields) -> pd.DataFrame:
     distance, and 1 for a parameter. `energy` is the field's joint score: of both parameters on
     their rows, and of the curve, in the norm √∫θ², on θ's. Point estimates have only a `mean`.
     """
-    lengths = trapezoid_weights(torch.tensor(posterior.distances)).numpy()[1:]
+    gaps = np.diff(posterior.distances)
+    lengths = (gaps + np.append(gaps[1:], 0)) / 2  # The trapezoidal rule.
     curve = pd.DataFrame(
         {"quantity": "theta", "distance": posterior.distances[1:], "weight": lengths}
     )

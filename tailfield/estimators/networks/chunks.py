@@ -9,7 +9,7 @@ from tailfield.estimators.networks.prior import Fields
 from tailfield.estimators.networks.spec import NetworkSpec
 
 CHUNK_SIZE = 100
-SIBLINGS = 4
+SIBLINGS = 4  # Fields that share one draw of the parameters.
 
 
 class Stream(IntEnum):
@@ -30,7 +30,8 @@ class Chunk(NamedTuple):
     number: int
 
     def simulate(self, spec: NetworkSpec) -> Fields:
-        return spec.prior.simulate(CHUNK_SIZE, self.stream.seed(spec.seed, self.number), SIBLINGS)
+        siblings = 2 if self.stream is Stream.CALIBRATION else SIBLINGS  # It needs more draws.
+        return spec.prior.simulate(CHUNK_SIZE, self.stream.seed(spec.seed, self.number), siblings)
 
 
 def chunks(spec: NetworkSpec, *streams: Stream) -> list[Chunk]:

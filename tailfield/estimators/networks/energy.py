@@ -16,9 +16,3 @@ def energy_score(draws: Tensor, truth: Tensor) -> Tensor:
     error = torch.linalg.vector_norm(draws - truth[:, None], dim=-1).mean(dim=1)
     spread = torch.cdist(draws, draws, compute_mode="donot_use_mm_for_euclid_dist")
     return error - spread.sum(dim=(1, 2)) / (2 * m * (m - 1))
-
-
-def trapezoid_weights(distances: Tensor) -> Tensor:
-    """The w for which Σ w f(h) is the trapezoidal rule's ∫ f."""
-    gaps = distances.diff(prepend=distances[:1], append=distances[-1:])
-    return (gaps[:-1] + gaps[1:]) / 2

@@ -1,15 +1,16 @@
 """From a field's summary to draws. A head and its loss make one method."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from tailfield.estimators.networks.architecture import SUMMARY_SIZE
-from tailfield.estimators.networks.energy import energy_score, trapezoid_weights
+from tailfield.estimators.networks.energy import energy_score
 from tailfield.estimators.networks.noise import NOISE_SIZE
 from tailfield.estimators.networks.prior import DISTANCES, Prior
 
-_HIDDEN = 48
+_HIDDEN, _KNOTS = 48, 7
 
 
 class Head(nn.Module):
@@ -67,32 +68,31 @@ class Generator(nn.Module):
 class EnergyHead(Head):
     """Both generative networks of Bülte et al. (§3.2): one for the parameters, one for θ(h).
 
-    The logit of θ − 1 is a sum of positive steps, so every draw rises from 1 and stays under 2.
+    A draw of θ is the level of logit(θ − 1) at one distance, and its positive slope against log h
+    at a few knots. So every curve is smooth, rises from 1 and stays under 2, with no sorting.
     """
 
     def __init__(self, prior: Prior) -> None:
         super().__init__(prior)
-        self.of_parameters, self.of_theta = Generator(2, 2), Generator(8, NOISE_SIZE)
-        self.steps = nn.Linear(8, DISTANCES - 1)
-        weights = trapezoid_weights(torch.tensor(prior.distances / prior.distances[-1]))
-        self.root_weights = nn.Buffer(weights.sqrt().float(), persistent=False)
-        with torch.no_grad():  # Start at the curve of the prior's middle.
-            middle = prior.families[0].theta(prior.boxes[0].mean(axis=0), prior.distances)
-            logits = torch.logit(torch.tensor(middle[1:]) - 1, eps=1e-3)
-            rises = logits.diff().clamp_min(0.01).expm1().log()
-            self.steps.bias.copy_(torch.cat([logits[:1], rises]))
+        self.of_parameters, self.of_theta = Generator(2, 2), Generator(1 + _KNOTS, NOISE_SIZE)
+        gaps = np.diff(np.log(prior.distances[1:]))
+        place = np.linspace(0, 1, len(gaps))
+        hats = [np.interp(place, np.linspace(0, 1, _KNOTS), row) for row in np.eye(_KNOTS)]
+        climbs = np.cumsum(np.pad(hats * gaps, ((0, 0), (1, 0))), axis=1)
+        climbs -= climbs[:, [DISTANCES // 4]]
+        self.climbs = nn.Buffer(torch.tensor(climbs, dtype=torch.float32), persistent=False)
 
     def unit_draws(self, summary: Tensor, noise: Tensor) -> Tensor:
         return torch.sigmoid(self.of_parameters(summary, noise))
 
     def theta(self, summary: Tensor, noise: Tensor) -> Tensor:
-        steps = self.steps(self.of_theta(summary, noise))
-        logits = torch.cat([steps[..., :1], functional.softplus(steps[..., 1:])], -1).cumsum(-1)
+        shape = self.of_theta(summary, noise)
+        logits = shape[..., :1] + shape[..., 1:].clamp(-8, 4).exp() @ self.climbs
         return 1 + functional.pad(torch.sigmoid(logits), (1, 0))
 
     def loss(self, summary: Tensor, noise: Tensor, parameters: Tensor, theta: Tensor) -> Tensor:
-        curves = self.theta(summary, noise) * self.root_weights
-        of_theta = energy_score(curves, theta * self.root_weights)
+        """Each distance counts the same, so near ones, being denser, weigh more than in ∫ dh."""
+        of_theta = energy_score(self.theta(summary, noise), theta) / DISTANCES**0.5
         return super().loss(summary, noise, parameters, theta) + of_theta
 
     def calibrate(self, summary: Tensor, noise: Tensor, parameters: Tensor, theta: Tensor) -> None:

@@ -8,8 +8,10 @@ import numpy as np
 
 from tailfield.estimators.networks.prior import PARAMETERS
 
-# The shares of fields from the prior that are flagged: as unlike the rest, and at each of 4 edges.
-UNLIKE_RATE, EDGE_RATE = 0.015, 0.0125
+# Quantiles over fields from the prior, which flag 4.5% of them in all. Those of the edges are by
+# (low or high, parameter): a field says least about a long range, so that edge is the most wary.
+_UNLIKE_LEVEL = 0.99
+_EDGE_LEVELS = ((0.005, 0.005), (0.98, 0.995))
 _NEAR_EDGE = 0.25  # A mean further inside than this share of the box is never at its edge.
 
 
@@ -30,11 +32,11 @@ class Flags:
 
     def reasons(self, field: int) -> list[str]:
         edges = [
-            f"its {name} piles up at the prior's {'upper' if side > 0 else 'lower'} edge"
+            f"{name} at the prior's {'upper' if side > 0 else 'lower'} edge"
             for name, side in zip(PARAMETERS, self.edge[field], strict=True)
             if side
         ]
-        return ["it is unlike the training fields", *edges] if self.unlike[field] else edges
+        return ["unlike the training fields", *edges] if self.unlike[field] else edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +60,8 @@ class Limits:
         defining, others = np.array_split(pooled.astype(float), 2)
         centre, (variances, axes) = defining.mean(axis=0), np.linalg.eigh(np.cov(defining.T))
         whitening = axes / np.sqrt(variances + 1e-5 * variances.mean())
-        distance = np.quantile(_lengths(others - centre, whitening), 1 - UNLIKE_RATE)
-        low, high = np.quantile(positions, [EDGE_RATE, 1 - EDGE_RATE], axis=0)
+        distance = np.quantile(_lengths(others - centre, whitening), _UNLIKE_LEVEL)
+        low, high = (np.quantile(positions, q, axis=0).diagonal() for q in _EDGE_LEVELS)
         ends = np.array([np.minimum(low, _NEAR_EDGE), np.maximum(high, 1 - _NEAR_EDGE)])
         floor = fields.min(axis=(1, 2)).max()
         return cls(centre, whitening, np.array(distance), ends, np.array(floor))

@@ -34,8 +34,10 @@ def estimates_report(spec: NetworkSpec, data: Gridded, estimates: xr.Dataset) ->
         + (f" (95% interval {low:.3g} to {high:.3g})." if np.isfinite(low) else ".")
         for name, (mean, low, high) in headline(estimates).items()
     ]
-    findings.append(f"{int(estimates['flagged'].sum())} of {count} fields are flagged.")
-    title = f"Estimates by the {spec.method} network for {network_name(spec)}"
+    flagged = int(estimates["flagged"].sum())
+    verdict = ", so do not rely on these figures" if flagged > count / 4 else ""
+    findings.append(f"{flagged} of {count} fields are flagged{verdict}.")
+    title = f"Estimates for {network_name(spec)}"
     report = Report(title, findings, estimates.attrs["warnings"].splitlines())
     report.section("Extremal coefficient")
     _add_theta(report, data, estimates)
@@ -95,7 +97,7 @@ def _add_intervals(report: Report, spec: NetworkSpec, data: Gridded, estimates: 
         panel.set(title=name, xlabel="field")
         panel.locator_params(axis="x", integer=True, min_n_ticks=1)
     report.figure(
-        figure, "Means and 95% intervals; flagged fields are orange. Dots mark the prior."
+        figure, "Means and 95% intervals; flagged fields are orange. Dotted lines mark the prior."
     )
 
 

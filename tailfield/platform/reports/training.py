@@ -80,8 +80,9 @@ def _add_calibration(report: Report, assessment: Assessment) -> None:
     axes[len(names)].legend()
     report.figure(
         figure,
-        "Rank histograms and coverage by level. Honest draws keep 19 bars in 20 within the grey "
-        "band, and follow the diagonal; a U shape means intervals that are too narrow.",
+        "Rank histograms and coverage by level. Honest draws give level bars and follow the "
+        "diagonal; a U shape means intervals that are too narrow. The grey band is chance for "
+        f"independent fields; these share their parameters in groups of {SIBLINGS}, so stray more.",
     )
     rows = [
         {"quantity": name, "fields": count}

@@ -20,7 +20,7 @@ from tailfield.platform.serving.routes import (
     base_app,
 )
 
-_BATCH_SIZE = 32
+_NAME, _BATCH_SIZE = "tailfield", 32
 _QUIET = {"log_level": "WARNING", "enable_access_log": False}
 
 
@@ -49,16 +49,14 @@ def serving(folder: Path, address: Address, replicas: int, device: str) -> Itera
             logging_config=_QUIET,
         )
         try:
-            try:
-                http = {"host": address.host, "port": address.port}
-                serve.start(proxy_location="HeadOnly", http_options=http, logging_config=_QUIET)
-                serve.run(deployment.bind(folder.absolute(), address.token_hash, device))
-            except (RuntimeError, ray.exceptions.RayError) as error:
-                cause = str(error).strip().splitlines()[-1]
-                raise RunError(f"Ray Serve did not start ({cause}).") from error
-            yield
-        finally:
-            serve.shutdown()
+            http = {"host": address.host, "port": address.port}
+            serve.start(proxy_location="HeadOnly", http_options=http, logging_config=_QUIET)
+            serve.run(deployment.bind(folder.absolute(), address.token_hash, device), name=_NAME)
+        except (RuntimeError, ray.exceptions.RayError) as error:
+            cause = str(error).strip().rpartition("\n")[2]
+            raise RunError(f"Ray Serve did not start ({cause}).") from error
+        yield
+        serve.delete(_NAME)  # Lets the requests at work finish; the rest of Serve ends with Ray.
 
 
 class Replica:

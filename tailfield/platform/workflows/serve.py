@@ -20,7 +20,7 @@ from tailfield.platform.tracking import tracking_uri
 
 def serve_model(model: str, address: Address, replicas: int, device: str) -> Outcome:
     choose_device(device)
-    with _stop_signals(), _local_copy(model) as folder:
+    with _stop_signals(), local_copy(model) as folder:
         kind = open_predictor(folder).kind  # Refuses a damaged model before Ray starts.
         with serving(folder, address, replicas, device), suppress(KeyboardInterrupt):
             needs = "; requests need the bearer token" if address.token_hash else ""
@@ -45,7 +45,7 @@ def _stop_signals() -> Iterator[None]:
 
 
 @contextmanager
-def _local_copy(model: str) -> Iterator[Path]:
+def local_copy(model: str) -> Iterator[Path]:
     """Only a model's files are fetched. The loader that its MLmodel names is never run."""
     if Path(model).exists() or not re.match(r"[a-z][a-z0-9+-]+:/", model):
         yield Path(model)

@@ -1,5 +1,7 @@
 """`train`: a network, trained on Ray, saved with its report and recorded."""
 
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from tailfield.cluster.compute import Compute
@@ -38,25 +40,19 @@ def train_network(
     output = Output(path, "train", spec.options(), force)
     with open_training(path, spec, force) as store:
         earlier = store.checkpoint()
-        first = step = 0 if earlier is None else earlier.step
+        first = 0 if earlier is None else earlier.step
         say(f"Training for {network_name(spec)}: {spec.fields:,} fields, {spec.steps:,} steps.")
         run = tracker.start("train", network_name(spec), spec.options() | {"workers": workers})
         if earlier is not None:
             say(f"Resuming from the checkpoint at step {first}.")
             _log_checks(run, earlier.curves.tolist())
-        with progress("Training", spec.steps - first) as advance:
-
-            def on_check(checkpoint: Checkpoint) -> None:
-                nonlocal step
-                _log_checks(run, checkpoint.curves[-1:].tolist())
-                advance(checkpoint.step - step)
-                step = checkpoint.step
-
+        with _watching(run, spec) as on_check:
             trained = train_on_ray(spec, store, on_check, workers, address, device)
         say("Checking the network on held-out fields.")
         network = Network.calibrated(spec, trained.last, trained.calibration)
         assessment = Assessment.of(network, trained.report)
         report, metrics = training_report(spec, trained.last, assessment), assessment.metrics()
+        step = trained.last.step
         ending = {"steps": step, "stopped_early": step < spec.steps, "resumed_from_step": first}
         with output.staged() as folder:
             save_network(network, folder, ending | {"curves": trained.last.curves.tolist()})
@@ -89,6 +85,25 @@ def _check(spec: NetworkSpec, workers: int, address: str | None, device: str) ->
     cells = spec.prior.grid[0] * spec.prior.grid[1]
     needed = cells * (4 * spec.fields * (workers + 1) + _BYTES_A_CELL_IN_A_STEP)
     require_memory(needed, "Training", "use a smaller --grid or fewer --fields")
+
+
+@contextmanager
+def _watching(run: Run, spec: NetworkSpec) -> Iterator[Callable[[Checkpoint], None]]:
+    """Log each check. Progress counts from the first, so that Ray's start does not skew it."""
+    with ExitStack() as stack:
+        advance: Callable[[int], None] | None = None
+
+        def on_check(checkpoint: Checkpoint) -> None:
+            nonlocal advance
+            _log_checks(run, checkpoint.curves[-1:].tolist())
+            if advance is None:
+                left = spec.steps - checkpoint.step
+                say(f"First checkpoint at step {checkpoint.step}; {left:,} steps to go.")
+                advance = stack.enter_context(progress("Training", left))
+            else:
+                advance(checkpoint.step - int(checkpoint.curves[-2, 0]))
+
+        yield on_check
 
 
 def _log_checks(run: Run, rows: list[list[float]]) -> None:

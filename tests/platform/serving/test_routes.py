@@ -1,0 +1,75 @@
+"""What needs no Ray: a fit's routes, and refusals before the server starts."""
+
+import asyncio
+import socket
+
+import httpx
+import numpy as np
+import pytest
+from scipy import stats
+
+from tailfield import api
+from tailfield.data.sites import Sites
+from tailfield.platform.predictors import FitPredictor
+from tailfield.platform.serving.routes import Worker, add_fit_routes, base_app
+from tests.estimators.networks.small import FOLDER
+
+
+@pytest.fixture(scope="module")
+def fit():
+    sites = Sites.on_grid(4, 3)
+    data = api.simulate(api.model("brown-resnick", sites, range=0.5), sites, 60)
+    return api.fit(data, process="brown-resnick", margins="rank", maxima=True)
+
+
+@pytest.fixture(scope="module")
+def ask(fit):
+    app = base_app(FitPredictor(fit), None)
+    add_fit_routes(app, FitPredictor(fit), Worker())
+    client = httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://127.0.0.1")
+    return lambda *what, **how: asyncio.run(client.request(*what, **how))
+
+
+def test_a_fit_answers_chi_and_simulates(ask, fit):
+    parameters = ask("GET", "/metadata").json()["parameters"]
+    gamma = (0.5 / parameters["range"]) ** parameters["smoothness"]
+    chi = ask("POST", "/chi", json={"sites": [[0, 0], [0.3, 0.4]]}).json()["chi"]
+    assert chi[0] == pytest.approx([1, 2 * stats.norm.sf(np.sqrt(gamma / 2))])
+    for data_units in (False, True):
+        reply = ask("POST", "/simulate", json={"n": 5, "seed": 2, "data_units": data_units}).json()
+        own = api.simulate(fit.model, fit.data.sites, 5, 2, data_units=data_units)
+        np.testing.assert_array_equal(reply["z"], own["z"])
+
+
+@pytest.mark.parametrize(
+    ("path", "question", "words"),
+    [
+        ("/chi", {"sites": [[0, 0, 0]]}, "sites"),
+        ("/chi", {"sites": []}, "sites"),
+        ("/chi", {"sites": [[k, 0] for k in range(1001)]}, "past the limit"),
+        ("/simulate", {"n": 100_000}, "past the limit"),
+        ("/simulate", {"sites": [[0, 0], [0, 0]]}, "one place"),
+        ("/simulate", {"sites": [[5, 5]], "data_units": True}, "own sites"),
+    ],
+)
+def test_bad_requests_to_a_fit_get_422(ask, path, question, words):
+    reply = ask("POST", path, json=question)
+    assert reply.status_code == 422 and words in reply.json()["detail"]
+
+
+def test_without_a_token_only_loopback_names_are_answered(ask):
+    for host, status in [("localhost:80", 200), ("[::1]:80", 200), ("other.example", 403)]:
+        assert ask("GET", "/health", headers={"Host": host}).status_code == status
+
+
+@pytest.mark.parametrize("host", ["0.0.0.0", "::", "", "server.example"])
+def test_an_open_address_without_a_token_is_refused_before_binding(tailfield, monkeypatch, host):
+    monkeypatch.delenv("TAILFIELD_TOKEN", raising=False)
+    monkeypatch.delattr(socket, "create_server")
+    assert tailfield("serve", FOLDER, "--host", host).refused("bearer token")
+
+
+def test_a_busy_port_or_a_missing_model_is_refused(tailfield):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert tailfield("serve", FOLDER, "--port", taken.getsockname()[1]).refused("--port")
+    assert tailfield("serve", "nothing", "--port", 0).refused("no network and no fit")

@@ -1,0 +1,14 @@
+{
+  "channels": [
+    "conda-forge"
+  ],
+  "dependencies": [
+    "python=3.11.7",
+    "pip",
+    {
+      "pip": [
+        "-r requirements.txt"
+      ]
+    }
+  ]
+}
