@@ -1,5 +1,6 @@
 """L-BFGS-B on torch modules."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy.optimize import minimize
+from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
 
 from tailfield.errors import RunError
 from tailfield.feedback import progress
 
 _PLATEAU_STEPS = 20
+_thread_pools = functools.cache(ThreadpoolController)
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ def minimise(
     max_steps: int = 500,
     plateau: float = 0.0,
     scale: float = 1.0,
+    threaded_blas: bool = False,
 ) -> Optimum:
     """Minimise `loss()` over the modules' free parameters, within each module's `bounds`.
 
@@ -38,6 +42,9 @@ def minimise(
     converged when the gradient or the gain of a step vanishes, or when 20 steps together gain less
     than `plateau` (in the loss's own units): warps have long, flat valleys that change no χ.
     The last call of `loss` is at the optimum, so whatever it calibrates is left right.
+
+    L-BFGS-B wakes BLAS's threads for its tiny matrices, and they then spin on the cores that the
+    loss needs. So BLAS gets one thread, unless the loss is itself `threaded_blas`.
     """
     free = _FreeParameters(modules)
     curve: list[float] = []
@@ -57,7 +64,8 @@ def minimise(
     def flat() -> bool:
         return len(curve) > _PLATEAU_STEPS and curve[-1 - _PLATEAU_STEPS] - curve[-1] < plateau
 
-    with progress("Optimising", max_steps) as advance:
+    limit = _thread_pools().limit(limits=None if threaded_blas else 1, user_api="blas")
+    with limit, progress("Optimising", max_steps) as advance:
 
         def after_step(intermediate_result: object) -> None:
             curve.append(float(intermediate_result.fun) * scale)  # type: ignore[attr-defined]

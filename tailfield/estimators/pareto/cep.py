@@ -63,12 +63,12 @@ class Exceedances:
 
 @njit(cache=True, fastmath={"reassoc", "nsz"})
 def _overlap(a: np.ndarray, b: np.ndarray) -> float:
-    """Uses 2 min(a, b) = a + b − |a − b|, so that one test drops a gap at either site."""
+    """Uses 2 min(a, b) = a + b − |a − b|, so that a gap at either site fails both tests."""
     total = apart = np.float32(0)
     for t in range(len(a)):
-        both = a[t] + b[t]
-        total += both if both == both else np.float32(0)
-        apart += abs(a[t] - b[t]) if both == both else np.float32(0)
+        both, difference = a[t] + b[t], abs(a[t] - b[t])
+        total += both if both > 0 else np.float32(0)
+        apart += difference if difference > 0 else np.float32(0)
     return max(1 - apart / total, 0.0) if total > 0 else np.nan
 
 

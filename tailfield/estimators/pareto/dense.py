@@ -6,7 +6,10 @@ g = −1 − e₁ − Θy, which is z ∘ ∇ log λ(z) for the intensity λ of 
 
 import math
 
+import numpy as np
 import torch
+from scipy.linalg import blas, lapack
+from scipy.spatial.distance import squareform
 from torch import Tensor
 
 from tailfield.data.limits import require_memory
@@ -16,7 +19,7 @@ from tailfield.models.plane import Plane
 
 
 class DenseLoss:
-    """A sum over events. Complete events on the CPU or a GPU use the closed-form gradient."""
+    """A sum over events. Complete events on the CPU use the closed-form gradient."""
 
     def __init__(self, plane: Plane, events: Events) -> None:
         self.plane, self.log_z = plane, plane.tensor(events.z).log()
@@ -28,18 +31,18 @@ class DenseLoss:
         # Each event's missing sites, padded with observed ones that `is_gap` masks out.
         self.gap_sites = gaps.byte().argsort(dim=1, descending=True, stable=True)[:, :widest]
         self.is_gap = gaps.gather(1, self.gap_sites).to(torch.float64)
-        self.upper = torch.ones(count, count, dtype=torch.bool, device=gaps.device).triu(1)
 
     def __call__(self, points: Tensor) -> Tensor:
-        if self.is_gap.numel():
+        """LAPACK and BLAS are called directly, since their symmetric forms halve the work."""
+        if self.is_gap.numel() or points.device.type != "cpu":
             return self.plain(points)
         pairs = self.plane.gamma_at(torch.pdist(points))
-        with torch.no_grad():
-            gamma = self._matrix(pairs)
-            theta, log_det = _precision(gamma)
-            y = self.log_z + gamma[0]
-            value, gradient = self.closed_form(theta, log_det, y, _score(y @ theta))
-        return with_gradient(value, (pairs, (gradient + gradient.T)[self.upper]))
+        gamma = squareform(pairs.detach().numpy())
+        theta, log_det = _symmetric_precision(gamma)
+        y = self.log_z + torch.from_numpy(gamma[0])
+        g = _score(_times(y, theta))
+        value = self.value(torch.from_numpy(theta).diagonal(), log_det, y, g)
+        return with_gradient(value, (pairs, squareform(self.gradient(theta, g).T, checks=False)))
 
     def plain(self, points: Tensor) -> Tensor:
         """The autograd twin, which also integrates gaps out exactly.
@@ -63,18 +66,12 @@ class DenseLoss:
             log_det = log_det + 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1).mean()
         return self.value(diagonal, log_det, y, _score(y @ theta))
 
-    def value(self, diagonal: Tensor, log_det: Tensor, y: Tensor, g: Tensor) -> Tensor:
+    def value(self, diagonal: Tensor, log_det: Tensor | float, y: Tensor, g: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def closed_form(
-        self, theta: Tensor, log_det: Tensor, y: Tensor, g: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The loss, and G such that dL = Σ G_ij dΓ_ij."""
+    def gradient(self, theta: np.ndarray, g: Tensor) -> np.ndarray:
+        """The lower triangle of G + G', where dL = Σ G_ij dΓ_ij."""
         raise NotImplementedError
-
-    def _matrix(self, pairs: Tensor) -> Tensor:
-        half = pairs.new_zeros(self.upper.shape).masked_scatter_(self.upper, pairs)
-        return half + half.T
 
 
 class GradientScore(DenseLoss):
@@ -84,37 +81,27 @@ class GradientScore(DenseLoss):
         super().__init__(plane, events)
         self.k, self.c2 = map(plane.tensor, events.score_weights())
 
-    def value(self, diagonal: Tensor, log_det: Tensor, y: Tensor, g: Tensor) -> Tensor:
+    def value(self, diagonal: Tensor, log_det: Tensor | float, y: Tensor, g: Tensor) -> Tensor:
         return (self.k * g + self.c2 * (g * (g / 2 - 1) - diagonal)).sum()
 
-    def closed_form(
-        self, theta: Tensor, log_det: Tensor, y: Tensor, g: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def gradient(self, theta: np.ndarray, g: Tensor) -> np.ndarray:
         """G = (RΘ)'(g + 1) − (Σc²) Θ², with R = k + c²(g − 1)."""
-        gradient = ((self.k + self.c2 * (g - 1)) @ theta).T @ (g + 1)
-        # Θ² is symmetric and only G + G' is used, so its lower left quarter need not be formed.
-        half, weight = len(theta) // 2, -float(self.c2[:, 0].sum())
-        top, bottom = theta[:half], theta[half:]
-        gradient[:half, :half].addmm_(top, top.T, alpha=weight)
-        gradient[:half, half:].addmm_(top, bottom.T, alpha=2 * weight)
-        gradient[half:, half:].addmm_(bottom, bottom.T, alpha=weight)
-        return self.value(theta.diagonal(), log_det, y, g), gradient
+        squared = blas.dsyrk(-2 * float(self.c2[:, 0].sum()), theta, lower=True)
+        left, right = _times(self.k + self.c2 * (g - 1), theta).numpy().T, (g + 1).numpy().T
+        return blas.dsyr2k(1.0, left, right, 1.0, squared, lower=True, overwrite_c=True)
 
 
 class Spectral(DenseLoss):
     """(n/2) log det Σ + ½ Σ y'Θy: the negative log-likelihood of the site and sum risks."""
 
-    def value(self, diagonal: Tensor, log_det: Tensor, y: Tensor, g: Tensor) -> Tensor:
+    def value(self, diagonal: Tensor, log_det: Tensor | float, y: Tensor, g: Tensor) -> Tensor:
         quadratic = -((g + 1) * y).sum() - y[:, 0].sum()
         filled_first = (y[:, 0] - self.log_z[:, 0]).sum()  # Zero unless site 1 has gaps.
         return len(y) / 2 * log_det + quadratic / 2 + filled_first
 
-    def closed_form(
-        self, theta: Tensor, log_det: Tensor, y: Tensor, g: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def gradient(self, theta: np.ndarray, g: Tensor) -> np.ndarray:
         """G = ½ (g + 1)'(g + 1) − (n/2) Θ."""
-        gradient = torch.addmm(theta, (g + 1).T, g + 1, beta=-len(y) / 2, alpha=0.5)
-        return self.value(theta.diagonal(), log_det, y, g), gradient
+        return blas.dsyrk(1.0, (g + 1).numpy().T, -len(g), theta, lower=True)
 
 
 def _cholesky(matrix: Tensor) -> Tensor:
@@ -133,6 +120,28 @@ def _precision(gamma: Tensor) -> tuple[Tensor, Tensor]:
     theta = torch.nn.functional.pad(inverse, (1, 0, 1, 0))
     theta[0, 1:], theta[1:, 0], theta[0, 0] = edge, edge, -edge.sum()
     return theta, 2 * factor.diagonal().log().sum()
+
+
+def _symmetric_precision(gamma: np.ndarray) -> tuple[np.ndarray, float]:
+    """The same, in Fortran order. A unit variance stands in for site 1, to spare a copy."""
+    sigma = gamma[0, :, None] - gamma
+    sigma += gamma[0]
+    sigma[0, 0] = 1.0
+    factor, failed = lapack.dpotrf(sigma.T, lower=True, overwrite_a=True)
+    if failed:
+        return np.full_like(factor, np.nan), math.nan
+    log_det = 2 * float(np.log(factor.diagonal()).sum())
+    lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    theta = (lower + lower.T).T
+    np.fill_diagonal(theta, lower.diagonal())
+    edge = -theta[1:].sum(axis=0)
+    edge[0] = -edge[1:].sum()
+    theta[0], theta[:, 0] = edge, edge
+    return theta, log_det
+
+
+def _times(rows: Tensor, theta: np.ndarray) -> Tensor:
+    return torch.from_numpy(blas.dgemm(1.0, theta, rows.numpy().T).T)
 
 
 def _score(theta_y: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from tailfield.data.pairs import sample_pairs
 from tailfield.errors import InputError
 from tailfield.estimators.optimiser import Optimum, minimise
 from tailfield.estimators.pareto.cep import Exceedances
-from tailfield.estimators.pareto.dense import GradientScore, Spectral
+from tailfield.estimators.pareto.dense import DenseLoss, GradientScore, Spectral
 from tailfield.estimators.pareto.events import Events
 from tailfield.estimators.pareto.vecchia import VecchiaGradientScore, VecchiaSpectral
 from tailfield.estimators.pareto.wls import AllPairsLoss, ListedPairsLoss
@@ -25,6 +25,7 @@ from tailfield.models.plane import Plane
 _STARTING_NEIGHBOURS = 10
 _STARTING_SITES = 1000
 _FEWEST_TABULATED_PAIRS = 8000
+_MOST_UNTHREADED_SITES = 500
 _SCOUTING_STEPS = 40
 _CHECKED_PAIRS = 20_000
 _WORST_CEP_BIAS = 0.1
@@ -133,7 +134,8 @@ class _Search:
 
         with torch.no_grad():
             scale, plateau = _scales(loss, penalised)
-        return minimise([plane], penalised, steps, plateau, scale)
+        large_matrices = isinstance(loss, DenseLoss) and len(located) > _MOST_UNTHREADED_SITES
+        return minimise([plane], penalised, steps, plateau, scale, large_matrices)
 
 
 def _scales(loss: Loss, value: Callable[[], Tensor]) -> tuple[float, float]:
