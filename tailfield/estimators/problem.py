@@ -86,6 +86,8 @@ class Estimate:
 
 
 def choose_device(name: str) -> torch.device:
+    if name not in ("auto", "cpu", "cuda"):
+        raise InputError(f"There is no device {name!r}; use auto, cpu or cuda.")
     if name == "cuda" and not torch.cuda.is_available():
         raise InputError("Torch finds no CUDA device here; use --device cpu or auto.")
     return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
