@@ -1,7 +1,7 @@
 """`tailfield train`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -76,7 +76,7 @@ def train(
             help="Stop after this many of the 25 validation checks without a gain.",
             rich_help_panel=_BUDGET,
         ),
-    ] = 8,
+    ] = 12,
     workers: Annotated[
         int,
         Option(
@@ -106,15 +106,15 @@ def train(
         process=process,
         correlation=correlation,
         df=df,
-        grid=number_pair(grid, "x", "--grid", "30x30"),
+        grid=number_pair(grid, "x", "--grid", "30x30"),  # type: ignore[arg-type]
         extent=number_pair(extent, ",", "--extent", "0,30"),
         range=number_pair(range, ",", "--range", "0.5,5"),
         smoothness=None
         if smoothness is None
         else number_pair(smoothness, ",", "--smoothness", "0.3,1.8"),
     )
-    budget = {"fields": fields, "steps": steps, "patience": patience}
-    spec = NetworkSpec(prior=prior, method=method, seed=seed, **budget)
+    options: dict[str, Any] = {"method": method, "fields": fields, "steps": steps}
+    spec = NetworkSpec(prior=prior, patience=patience, seed=seed, **options)
     with Tracker(tracking.experiment_name) as tracker:
         from tailfield.platform.workflows.train import train_network
 

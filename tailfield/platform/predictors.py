@@ -63,7 +63,7 @@ class FitPredictor:
 
     def predict(self, sites: Any, params: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """A table of sites, or rows of two coordinates, to χ between them."""
-        return self.fit.model.chi(self.sites(sites)).to_pandas()  # type: ignore[return-value]
+        return self.fit.model.chi(self.sites(sites)).to_pandas()
 
     def sites(self, given: Any) -> Sites:
         if not isinstance(given, pd.DataFrame):
@@ -72,8 +72,10 @@ class FitPredictor:
             sites = Sites.from_coords(given[self.columns], given.get("site"), self.lonlat)
         else:
             raise InputError(f"The fit takes the columns {' and '.join(self.columns)}; give both.")
-        if self.lonlat and np.abs(sites.coords[:, 1]).max() > 90:
-            raise InputError("A latitude lies beyond 90 degrees; give longitude first.")
+        if self.lonlat and (np.abs(sites.coords) > [360, 90]).any():
+            raise InputError(
+                "A site lies off the globe; give longitude, then latitude, in degrees."
+            )
         return sites
 
 

@@ -92,7 +92,8 @@ def _tabulate(
     box: np.ndarray, parameters: np.ndarray, summaries: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Each cell's corners, prior mass, m, C and ℓ. Range is handled on a log scale."""
-    ranges, smoothness = np.geomspace(*box[:, 0], _CELLS + 1), np.linspace(*box[:, 1], _CELLS + 1)
+    ranges = np.geomspace(box[0, 0], box[1, 0], _CELLS + 1)
+    smoothness = np.linspace(box[0, 1], box[1, 1], _CELLS + 1)
     row, column = np.divmod(np.arange(_CELLS**2), _CELLS)
     corners = np.stack([np.c_[ranges[row + k], smoothness[column + k]] for k in (0, 1)], axis=1)
     mass = np.diff(ranges)[row] / np.ptp(ranges) / _CELLS

@@ -52,8 +52,8 @@ def as_dataset(
                 "one process, so the combined estimate is only an average; its intervals are "
                 "widened to match."
             )
-    for name in dataset.variables:
-        if name == "distance" or "range" in str(name):
+    for name in map(str, dataset.variables):
+        if name == "distance" or "range" in name:
             dataset[name].attrs["units"] = observations.sites.distance_unit
     return dataset.assign_attrs(warnings="\n".join(warnings))
 

@@ -13,7 +13,7 @@ from tailfield.estimators.networks.checks import require_shape, require_whole
 from tailfield.estimators.networks.network import Network
 
 MARGINS = ("none", "gev", "rank")
-_FEWEST_FOR_MARGINS, _FEW_FOR_MARGINS = 10, 30
+_FEWEST_FOR_MARGINS, _FEW_FOR_MARGINS = 10, 50
 _NEARLY_SQUARE, _FAR_FROM_SQUARE = 1.03, 1.25  # The longest side of a cell over the shortest.
 
 
@@ -77,9 +77,14 @@ def _frechet(observations: Observations, kind: str) -> tuple[np.ndarray, tuple[s
             "give the whole record, or values on the unit Fréchet scale with --margins none."
         )
     margins, warnings = fit_margins(observations, kind)
-    if count < _FEW_FOR_MARGINS or kind == "rank":
+    if kind == "rank":
         warnings += (
-            f"Margins from {count} fields ({kind}) add noise to each cell, which the network reads "
-            "as roughness: expect too low a smoothness, and intervals that are too narrow.",
+            "Ranks flatten each field's peaks, which the network reads as too long a range, the "
+            "more so the fewer the fields; prefer --margins gev.",
+        )
+    elif count < _FEW_FOR_MARGINS:
+        warnings += (
+            f"Margins fitted to {count} fields add noise to each cell, which the network reads as "
+            "roughness: expect too low a smoothness, and intervals that are too narrow.",
         )
     return standardise(observations, margins, "frechet"), warnings

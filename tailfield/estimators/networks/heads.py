@@ -102,8 +102,8 @@ class EnergyHead(Head):
             draws = self.unit_draws(summary, noise)[..., column]
             self.of_parameters.widening[column] *= _shortfall(draws < truth[:, None, column])
         near = slice(4, DISTANCES // 2, 3)  # Further out, θ may be 2 to within rounding.
-        below = [self.theta(block, noise)[..., near] for block in summary.split(256)]
-        self.of_theta.widening *= _shortfall(torch.cat(below) < theta[:, None, near])
+        curves = [self.theta(block, noise)[..., near] for block in summary.split(256)]
+        self.of_theta.widening.mul_(_shortfall(torch.cat(curves) < theta[:, None, near]))
 
 
 def _shortfall(below: Tensor) -> Tensor:

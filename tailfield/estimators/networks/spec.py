@@ -18,7 +18,7 @@ class NetworkSpec(Settings):
     method: Literal["energy", "cnn", "log-score", "gaussian", "pairwise", "abc"] = "energy"
     fields: int = Field(15_000, ge=100)
     steps: int = Field(5_000, ge=1)
-    patience: int = Field(8, ge=1)
+    patience: int = Field(12, ge=1)
     seed: int = Field(0, ge=0)
 
     def options(self) -> dict[str, Any]:
