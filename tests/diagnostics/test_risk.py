@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from tailfield.api import risk
 from tailfield.data.sites import Sites
-from tailfield.diagnostics.risk import risk
 from tailfield.errors import InputError
 from tailfield.estimators.margins import fit_margins
 from tailfield.models.risks import EventRule, Risk

@@ -34,29 +34,6 @@ class RiskAssessment:
     warnings: tuple[str, ...]
 
 
-def risk(
-    fit: Fit,
-    sites: Sequence[str] | None = None,
-    weights: Sequence[float] | None = None,
-    *,
-    years: Sequence[float] | None = None,
-    at_least: Sequence[int] | None = None,
-    per_year: float | None = None,
-    n: int | None = None,
-    seed: int = 0,
-    replicates: Sequence[Model] = (),
-    stationary: Model | None = None,
-) -> RiskAssessment:
-    """How often at least k of the named sites pass their T-year levels together, and the return
-    levels of Σ weight · value, which without weights is the areal mean.
-
-    `per_year` is the number of rows in a year, for data without dates. Bootstrap `replicates` give
-    95% intervals, and a `stationary` model a column to compare.
-    """
-    question = Question.about(fit.data, sites, weights, years, at_least, per_year, n)
-    return assess(fit, question, seed, replicates, stationary)
-
-
 def assess(
     fit: Fit,
     question: Question,
@@ -65,6 +42,8 @@ def assess(
     stationary: Model | None = None,
     task_map: TaskMap = serial_map,
 ) -> RiskAssessment:
+    """Answer the question. Bootstrap `replicates` give 95% intervals, and a `stationary` model a
+    column to compare."""
     catalogue, record = Catalogue.simulate(fit.model, question, seed), Record.of(fit.data, question)
     columns = {"estimate": (catalogue.joint_rates(), catalogue.total_levels())}
     columns |= _intervals(question, seed, replicates, task_map)

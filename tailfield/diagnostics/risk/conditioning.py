@@ -15,6 +15,8 @@ from tailfield.models.model import Model
 from tailfield.models.processes import InvertedBrownResnick, RPareto
 from tailfield.models.scales import from_survival, to_survival
 from tailfield.simulators.gaussian import gaussian_field
+from tailfield.simulators.gaussian.base import GaussianField
+from tailfield.simulators.max_stable import MaxStableSampler
 from tailfield.simulators.sampling import make_sampler
 
 Conditional = Callable[[np.ndarray, float], np.ndarray]
@@ -25,15 +27,15 @@ class Conditioner:
     """Holds the model's factors at these sites, for any number of independent batches."""
 
     def __init__(self, model: Model, sites: Sites) -> None:
-        self.process, self.size = model.process, len(sites)
+        self.model, self.process, self.sites = model, model.process, sites
         self.sampler = None if isinstance(self.process, RPareto) else make_sampler(model, sites)
-        self.field = getattr(self.sampler, "field", None)
-        if self.field is None and not isinstance(self.process, InvertedBrownResnick):
-            self.field = gaussian_field(model.geometry, sites, self.process.correlated)
+        self.exact = self.field.exact if self.sampler is None else self.sampler.exact
 
-    @property
-    def exact(self) -> bool:
-        return (self.sampler or self.field).exact
+    @functools.cached_property
+    def field(self) -> GaussianField:
+        if isinstance(self.sampler, MaxStableSampler):
+            return self.sampler.field
+        return gaussian_field(self.model.geometry, self.sites, self.process.correlated)
 
     def batch(self, size: int, rng: np.random.Generator) -> Conditional:
         """Draws about `size` rows in all, which share one pool of ordinary fields."""
@@ -41,7 +43,7 @@ class Conditioner:
             return functools.partial(self._pareto, rng)
         if isinstance(self.process, InvertedBrownResnick):
             # Here the pool sets the error, and with few sites a large one is cheap.
-            pool = self.sampler.draw(max(size * max(16 // self.size, 1), _SMALLEST_POOL), rng)
+            pool = self.sampler.draw(max(size * max(16 // len(self.sites), 1), _SMALLEST_POOL), rng)
             return functools.partial(_inverted, pool, rng)
         pool = self.sampler.draw(max(size // 4, _SMALLEST_POOL), rng)
         return functools.partial(self._max_stable, pool, rng)

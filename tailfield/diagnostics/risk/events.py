@@ -43,14 +43,14 @@ def draw_events(
     ladder = _RUNG ** -np.arange(math.ceil(math.log(1 / rarest, _RUNG)) + 2)
     size = math.ceil(n / (BATCHES * len(ladder)))
     conditioner = Conditioner(model, sites)
-    survival = np.empty((BATCHES, len(ladder), size, len(sites)))
-    for batch in survival:
+    drawn = np.empty((BATCHES, len(ladder), size, len(sites)))
+    for batch in drawn:
         given = conditioner.batch(size * len(ladder), rng)
         for rows, p in zip(batch, ladder, strict=True):
             rows[:] = given(np.resize(rng.permutation(focus), size), p)
-    survival = survival.reshape(-1, len(sites))
+    survival = drawn.reshape(-1, len(sites))
     watched = survival if len(focus) == len(sites) else survival[:, focus]
-    density = sum((watched <= p).mean(axis=1) / p for p in ladder) / len(ladder)
+    density = np.mean([(watched <= p).mean(axis=1) / p for p in ladder], axis=0)
     return EventSet(survival, 1 / (len(survival) * density), conditioner.exact)
 
 

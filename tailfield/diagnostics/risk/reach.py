@@ -33,7 +33,7 @@ def outside_shares(fit: Fit, catalogue: Catalogue, seed: int) -> tuple[np.ndarra
     r-Pareto model's events, or with every chosen site below a censoring threshold."""
     question, rule = catalogue.question, fit.model.events
     if rule is None:
-        return catalogue.shares((catalogue.survival > 1 - (fit.spec.threshold or 0)).all(axis=1))
+        return catalogue.shares(catalogue.survival.min(axis=1) > 1 - (fit.spec.threshold or 0))
     others = np.setdiff1d(np.arange(len(question.sites)), question.index)
     if len(others):
         n = max(question.n * len(question.index) // len(question.sites), FEWEST_EVENTS)

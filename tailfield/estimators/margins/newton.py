@@ -23,7 +23,7 @@ def maximise(
     precision = np.broadcast_to(precision, len(samples.values))
     coefficients = np.empty((len(precision), sum(x.shape[1] for x in samples.designs)))
     converged = np.empty(len(precision), dtype=bool)
-    for sites in site_blocks(*samples.values.shape, size=2**15):
+    for sites in site_blocks(len(precision), samples.values.shape[1], size=2**15):
         block = samples.take(sites)
         origin = _rough_fit(block)
         spread = block.scale(origin)[:, :1]

@@ -44,7 +44,7 @@ def findings(fit: Fit, question: Question, found: RiskAssessment) -> list[str]:
         who = f"All {size} sites" if k == size else f"At least {k} of {size} sites"
         who = "The site" if size == 1 else who
         what = "pass their {:g}-year levels together" if k > 1 else "passes its {:g}-year level"
-        spread = _spread(*(_reciprocal(row.get(end)) for end in ("high", "low")))
+        spread = _spread(_reciprocal(row.get("high")), _reciprocal(row.get("low")))
         lines.append(f"{who} {what.format(row['years'])} once in {wait} years{spread}.")
     units = f" {fit.data.units}" if fit.data.units and question.is_mean else ""
     for row in found.totals.dropna(subset="level").tail(1).to_dict("records"):
