@@ -45,7 +45,7 @@ class MaxStableSampler(Sampler):
 
     def _fill_without_table(self, values: np.ndarray, rng: np.random.Generator) -> None:
         """The same walk, where γ is too large to hold: each survivor's rows are computed."""
-        screen, size, place, pool = self.screen, len(values), (0, 0.0), []
+        screen, size, place, pool = self.screen, len(values), (0, 0.0), list[np.ndarray]()
         ceiling, noise = np.full(size, np.inf), np.empty(screen.gamma.shape[1])
         start, walk = size * np.arange(len(noise) + 1), (screen, self.order, self.df)
         while True:

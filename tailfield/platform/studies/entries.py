@@ -61,7 +61,7 @@ def entries(study: Table, kind: str, reduced: bool) -> Iterator[tuple[str, str, 
     tables = study.get(kind)
     if not isinstance(tables, list) or not tables:
         raise InputError(f"The study has no {kind}; add a [[{kind}]] table.")
-    defaults, names = _as_table(study.get(f"every_{kind}", {}), f"every_{kind}"), set()
+    defaults, names = _as_table(study.get(f"every_{kind}", {}), f"every_{kind}"), set[str]()
     for number, written in enumerate(tables, 1):
         table = dict(_as_table(written, kind))
         if table.get("reduced") is False:

@@ -1,6 +1,7 @@
 """A study's one tidy table, and the means that follow from it."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ _NOT_MEASURES = (*CELL, "repeat", "warnings", "error")
 def tidy(study: Study, results: Iterable[TaskResult]) -> pd.DataFrame:
     """A row a task, in the file's order, and a column a measure. A failed task has its `error`."""
     tasks, position = study.tasks(), {cell: k for k, cell in enumerate(study.cells)}
-    rows = []
+    rows: list[dict[str, Any]] = []
     for result in results:
         scenario, method, repeat = tasks[result.key]
         head = {"scenario": scenario, "method": method, "repeat": repeat}

@@ -42,7 +42,8 @@ def run_simulate(
     else:
         assert sites is not None
         side = float(np.ptp(sites.planar(), axis=0).max()) or 1.0
-        model = make_truth(sites=sites, **{"process": "r-pareto", "range": side / 5} | source)
+        defaults: dict[str, Any] = {"process": "r-pareto", "range": side / 5}
+        model = make_truth(sites=sites, **defaults | source)
     job = Simulation(model, sites, n, seed, data_units)
     output = Output(path, "simulate", _identity(job), force, is_folder=False)
     _check_room(job, path)

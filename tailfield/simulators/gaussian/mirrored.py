@@ -1,7 +1,6 @@
 """A whole rectangular grid, by four small factors in place of one large one."""
 
 import functools
-import itertools
 
 import numpy as np
 from numba import njit
@@ -30,7 +29,7 @@ class MirroredField(GaussianField):
         by_lag = gamma.rows(np.array([0])).reshape(self.shape)
         self.parts = [
             Factor(functools.partial(_part_covariance, by_lag, signs, unit_variance))
-            for signs in itertools.product((1, -1), repeat=2)
+            for signs in [(1, 1), (1, -1), (-1, 1), (-1, -1)]
         ]
         gamma.store(*_table(by_lag, lattice.cells))
 
