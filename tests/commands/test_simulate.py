@@ -99,6 +99,7 @@ def test_other_output_is_kept_unless_forced(tailfield):
         ("--grid 3x3 -n 0", "-n"),
         ("--grid 3x3 -n 999999999999", "-n"),
         ("--from fit --range 2", "--range"),
+        ("--grid 3x3 -o fields.csv", ".nc"),
         ("--from nowhere", "no fit"),
     ],
 )

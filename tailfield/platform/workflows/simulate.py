@@ -34,6 +34,8 @@ def run_simulate(
     compute: Compute,
 ) -> Outcome:
     """`source` is a fit's folder, or the arguments of `make_truth`."""
+    if path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".parquet"):
+        raise InputError(f"simulate writes no {path.suffix} tables; end -o in .nc or .zarr.")
     units = ""
     if isinstance(source, Path):
         fit = load_fit(source)
