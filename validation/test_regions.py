@@ -50,7 +50,9 @@ def test_stationary_data_end_with_one_region():
     model = four_region_model(SITES, 2, 0.2)
     fits = [fitted(simulate(model, SITES, 100, seed), seed) for seed in range(1, 11)]
     counts = [int(found.metrics["regions"]) for found in fits]
-    paths = [found.tables["merging_path"].query("step in ['start', 'merge']") for found in fits]
+    paths = [
+        found.tables["merging_path"].query("step.str.contains('start|merge')") for found in fits
+    ]
     print(f"\nregions {counts}; after merging alone {[int(p.regions.min()) for p in paths]}")
     assert counts.count(1) >= 8
 

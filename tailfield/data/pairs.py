@@ -47,7 +47,8 @@ def sample_pairs(
         first, second = np.triu_indices(len(sites), 1)
         return first, second
     if wanted >= available:
-        codes = _codes(*KDTree(points).query_pairs(reach, output_type="ndarray").T, len(sites))
+        first, second = KDTree(points).query_pairs(reach, output_type="ndarray").T
+        codes = _codes(first, second, len(sites))
     else:
         few = max_distance is not None and available <= _MOST_LISTED
         blocks = _Blocks.of_sites(points, reach) if few else _Blocks.of_cells(points)
@@ -90,7 +91,7 @@ def _fill_classes(
     blocks: _Blocks, edges: list[float], wanted: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Share `wanted` equally, and again among the rest whenever a class has given all it has."""
-    unspent, spent = list(range(len(edges) - 1)), []
+    unspent, spent = list(range(len(edges) - 1)), list[np.ndarray]()
     while True:
         shares = wanted // len(unspent) + (np.arange(len(unspent)) < wanted % len(unspent))
         drawn = {

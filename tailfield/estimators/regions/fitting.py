@@ -12,7 +12,7 @@ from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.problem import Estimate, Problem
 from tailfield.estimators.regions.errors import FEWEST_BLOCKS, errors_of
 from tailfield.estimators.regions.graph import region_edges, site_edges
-from tailfield.estimators.regions.judge import Judge, make_folds, starting_grids
+from tailfield.estimators.regions.judge import Judge, make_folds
 from tailfield.estimators.regions.newton import NAMES, TIED, Fusion, Newton
 from tailfield.estimators.regions.pairs import Pairs, choose_pairs
 from tailfield.estimators.regions.search import Search
@@ -20,6 +20,7 @@ from tailfield.estimators.regions.starting import starting_partition
 from tailfield.feedback import say, some_of
 from tailfield.models.model import Model
 from tailfield.models.regions import Regions
+from tailfield.simulators.threads import one_thread
 
 DEFAULT_FOLDS = 5
 _SILL_BOUNDS = (1e-4, 1e4)
@@ -28,6 +29,7 @@ _PAPER_TERMS_A_REGION = 600  # Its weights are scaled from this many pairs and t
 _PILOT_PAIRS = 300
 
 
+@one_thread()
 def fit_regions(problem: Problem) -> Estimate:
     """`objective` is the exact summed negative log-likelihood, without the penalty."""
     held = problem.start.geometry if problem.start and problem.hold_geometry else None
@@ -48,8 +50,8 @@ def fit_regions(problem: Problem) -> Estimate:
         f"{len(pairs):,} pairs and {len(folds)} held-out set{'s' * (len(folds) > 1)} of sites."
     )
     judge = Judge(folds, edges, newton, spec.penalty == "lasso", problem.task_map)
-    grids = starting_grids(folds[0][0].terms / count / _PAPER_TERMS_A_REGION)
-    search = Search(problem, judge, grids, pairs, close)
+    unit = folds[0][0].terms / count / _PAPER_TERMS_A_REGION
+    search = Search(problem, judge, unit, pairs, close)
     stationary = _one_region(problem, pairs)
     best = search.run(start, stationary)
     regions = Regions.on(sites, best.labels, *np.exp(best.psi))
@@ -66,7 +68,8 @@ def fit_regions(problem: Problem) -> Estimate:
 
 
 def _newton(problem: Problem) -> Newton:
-    bounds = np.log([_SILL_BOUNDS, np.multiply(_RANGE_BOUNDS, problem.sites.extent())])
+    bounds = np.log([_SILL_BOUNDS, _RANGE_BOUNDS])
+    bounds[1] += math.log(problem.sites.extent())
     return Newton(bounds, problem.spec.max_steps)
 
 

@@ -130,8 +130,8 @@ class Judge:
         return score >= other - _TIE * self.held_out_terms
 
 
-def starting_grids(unit: float) -> Grids:
-    grid = [math.inf, *(unit * 2.0 ** np.arange(7, -3, -1)).tolist()]
+def weight_grids(unit: float, lowest_power: int) -> Grids:
+    grid = [math.inf, *(unit * 2.0 ** np.arange(7, lowest_power - 1, -1)).tolist()]
     return grid, grid
 
 

@@ -63,7 +63,8 @@ class Pairs:
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The summed loss at ψ = x[slots], with its gradient and Hessian by x."""
         losses, parts = self._expand(x[slots], regions)
-        return float(losses[0].sum()), *chain_rule(x[slots], slots, regions, parts, losses)
+        gradient, hessian = chain_rule(x[slots], slots, regions, parts, losses)
+        return float(losses[0].sum()), gradient, hessian
 
     def _expand(self, psi: np.ndarray, regions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         parts = gamma_parts(np.ascontiguousarray(psi), np.ascontiguousarray(regions), self.distance)
@@ -90,7 +91,9 @@ def choose_pairs(problem: Problem, n_regions: int) -> tuple[Pairs, Pairs]:
     close = close[:, sites.distances(*close) <= (spec.max_distance or math.inf) * (1 + 1e-9)]
     ends = distinct_edges(*np.hstack([sampled, close]))
     process = PROCESSES[str(spec.process)]()
-    likelihood = PairLikelihood(process, problem.values, *ends, spec.threshold, problem.device)
+    likelihood = PairLikelihood(
+        process, problem.values, ends[0], ends[1], spec.threshold, problem.device
+    )
     check_exceedances(likelihood, spec.threshold)
     every = Pairs(PairTable(likelihood), np.arange(ends.shape[1]), ends, sites.distances(*ends))
 

@@ -11,7 +11,7 @@ from tailfield.estimators.problem import Problem
 from tailfield.estimators.regions.borders import moved_borders
 from tailfield.estimators.regions.errors import FEWEST_BLOCKS, difference_p_values
 from tailfield.estimators.regions.graph import region_edges
-from tailfield.estimators.regions.judge import Candidate, Grids, Judge
+from tailfield.estimators.regions.judge import Candidate, Grids, Judge, weight_grids
 from tailfield.estimators.regions.merging import merged, merging_path
 from tailfield.estimators.regions.newton import TIED, Fusion
 from tailfield.estimators.regions.pairs import Pairs
@@ -20,15 +20,20 @@ from tailfield.feedback import say
 
 TEST_LEVEL = 0.01
 _MOST_ROUNDS = 50
+_LOWEST_POWER = -2
+_FIRM_POWER = 2
 
 
 @dataclass(eq=False)
 class Search:
-    """`path` holds each accepted partition under the name of its step, after the one-region fit."""
+    """`path` holds each accepted partition under the name of its step, after the one-region fit.
+
+    Penalty weights are powers of two times `unit`.
+    """
 
     problem: Problem
     judge: Judge
-    grids: Grids
+    unit: float
     pairs: Pairs
     close: Pairs
     path: list[tuple[str, Candidate]] = field(default_factory=list)
@@ -39,16 +44,22 @@ class Search:
     def best(self) -> Candidate:
         return self.path[-1][1]
 
+    @property
+    def grids(self) -> Grids:
+        return weight_grids(self.unit, _LOWEST_POWER)
+
     def run(self, labels: np.ndarray, stationary: np.ndarray) -> Candidate:
         """From the starting partition, and the ψ of one region."""
         spec, starts = self.problem.spec, np.array([stationary] * len(self.judge.folds))
         self.path.append(("stationary", self.judge.fit(0 * labels, [TIED], starts)[0]))
         self._accept("start", self._tuned(labels))
         if spec.merge:
-            for candidate in merging_path(self.judge, self.best, self.grids):
-                self._accept("merge", candidate)
+            self._merge()
         if spec.move_borders:
             self._refine(labels)
+        (relaxed,) = self.judge.tune_each([self.best.labels], self.best, self.grids)
+        if relaxed.weights != self.best.weights:
+            self._accept("weights", relaxed)
         return self.best
 
     def table(self) -> pd.DataFrame:
@@ -63,11 +74,24 @@ class Search:
 
     def _accept(self, step: str, candidate: Candidate) -> None:
         self.path.append((step, candidate))
-        if step != "borders":
+        if step not in ("borders", "weights"):
             say(f"Regions: {candidate.n_regions} ({step}).")
 
     def _tuned(self, labels: np.ndarray) -> Candidate:
         return self.judge.tune(labels, TIED, self.grids, self.best.psi_on(labels))
+
+    def _merge(self) -> None:
+        """Algorithm 1, twice. The held-out score favours weights too small to pay for the last
+        merges, so the second run keeps them firm. Firm from the start, they would merge too much.
+        """
+        for candidate in merging_path(self.judge, self.best, self.grids):
+            self._accept("merge", candidate)
+        firm = weight_grids(self.unit, _FIRM_POWER)
+        sill, range_ = (max(weight, firm[0][-1]) for weight in self.best.weights)
+        if (sill, range_) != self.best.weights:
+            (start,) = self.judge.fit(self.best.labels, [(sill, range_)], self.best.fold_psi)
+            for candidate in merging_path(self.judge, start, firm):
+                self._accept("firm merge", candidate)
 
     def _refine(self, start: np.ndarray) -> None:
         """Held-out sites saw the same storms as the others, so their score also rewards patterns
@@ -80,7 +104,7 @@ class Search:
             )
             if self.metrics["stationarity_p"] > TEST_LEVEL and self.best.n_regions > 1:
                 self._accept("stationarity test", self.path[0][1])
-        level = TEST_LEVEL / region_edges(start, self.judge.edges).shape[1]
+        level = TEST_LEVEL / len(start)  # A small region could have formed around any site.
         for _ in range(_MOST_ROUNDS):
             if self.best.n_regions == 1:
                 return

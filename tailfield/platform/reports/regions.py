@@ -22,7 +22,7 @@ from tailfield.platform.reports.page import Report, panels
 _MOST_PANELS = 9
 _MOST_NUMBERED = 40
 _PAIRS_A_PANEL = 600
-_MARKERS = {"start": "s", "merge": "o", "borders": "^"}
+_MARKERS = {"start": "s", "merge": "o", "firm merge": "o", "borders": "^"}
 
 
 def add_regions(report: Report, fit: Fit) -> list[str]:

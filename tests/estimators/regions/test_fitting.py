@@ -48,9 +48,9 @@ def test_moving_borders_find_triangles_that_merging_alone_cannot(triangles):
     assert rand_index(labels, truth["region"]) > 0.97
     assert rand_index(regions_of(plain, problem), truth["region"]) < 0.9
     assert pieces(labels, site_edges(problem.sites)).max() == labels.max()
-    path = plain.tables["merging_path"][1:]
-    assert set(path["step"]) == {"start", "merge"}
-    assert np.diff(path["penalised_score"]).min() > -2e-6
+    steps = plain.tables["merging_path"]
+    assert not steps["step"].str.contains("borders|test").any()
+    assert np.diff(steps.query("step in ['start', 'merge']")["penalised_score"]).min() > -2e-6
 
 
 def test_the_criteria_prefer_real_regions(triangles):
