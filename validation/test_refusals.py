@@ -1,5 +1,6 @@
 """Requests that are too large are refused at once, under a memory cap."""
 
+import os
 import resource
 import subprocess
 import sys
@@ -24,7 +25,7 @@ def million_sites(tmp_path_factory):
 
 @pytest.mark.parametrize("method", ["wls", "gsm", "spectral"])
 def test_a_million_sites_with_a_dense_method(method, million_sites, tmp_path):
-    start = time.perf_counter()
+    start, cpu_before = time.perf_counter(), sum(os.times()[2:4])
     ran = subprocess.run(
         [sys.executable, "-m", "tailfield", "fit", million_sites, "--method", method, "-o", "fit"],
         cwd=tmp_path,
@@ -32,9 +33,9 @@ def test_a_million_sites_with_a_dense_method(method, million_sites, tmp_path):
         text=True,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (CAP_BYTES, CAP_BYTES)),
     )
-    seconds = time.perf_counter() - start
+    seconds, cpu = time.perf_counter() - start, sum(os.times()[2:4]) - cpu_before
 
-    print(f"\n{method}: {seconds:.1f} s (target 10 s). {ran.stderr.splitlines()[-1]}")
+    print(f"\n{method}: {seconds:.1f} s (target 10 s), {cpu:.1f} s of CPU.\n{ran.stderr}")
     assert ran.returncode == 2
     assert "--vecchia" in ran.stderr.splitlines()[-1]
     assert not list(tmp_path.iterdir())
