@@ -16,6 +16,7 @@ from tailfield.estimators.scan import scan_range
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.models.warps.deep import DeepWarp
+from tailfield.simulators.threads import one_thread
 
 _PILOT_PAIRS = 150
 _PILOT_STEPS = 30
@@ -25,6 +26,7 @@ _SETTLED = 1e-7  # Likewise: a finish that moves log γ by under 0.05%.
 _RIDGE_A_PAIR_AT_A_SITE = 2.0
 
 
+@one_thread()  # The arrays are small: on a busy machine, threads only wait for each other.
 def fit_pairwise(problem: Problem) -> Estimate:
     """`objective` is the exact summed negative log-likelihood, without the ridge's penalty."""
     if problem.spec.process == "smith" and problem.spec.warp == "none":

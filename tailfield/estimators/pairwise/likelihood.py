@@ -15,6 +15,7 @@ from tailfield.errors import InputError
 from tailfield.estimators.pairwise.record import Record
 from tailfield.models.model import Model
 from tailfield.models.processes import Process
+from tailfield.simulators.threads import one_thread
 
 SMALLEST_GAMMA = 1e-10  # At γ = 0 a pair has no density.
 _TERMS_A_CHUNK = 2**14  # Temporaries of this size stay in the processor's cache.
@@ -125,6 +126,7 @@ class PairLikelihood:
         return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
+@one_thread()
 def holdout_loss(
     model: Model,
     values: np.ndarray,

@@ -19,6 +19,7 @@ from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.models.processes import Process
 from tailfield.models.warps.spline import SplineWarp, area_factor, spread
+from tailfield.simulators.threads import one_thread
 
 _BARRIER_SIDE = 36
 _CHECK_SIDE = 150
@@ -27,6 +28,7 @@ _PLATEAU = 1e-4
 _ROUNDS = 6
 
 
+@one_thread()
 def deform(problem: Problem) -> Estimate:
     """The plane in which dependence is most nearly stationary, for the second step to hold.
 
