@@ -53,7 +53,7 @@ def risk(
         Option(
             "-n",
             help="Events to simulate.",
-            show_default="2,000,000 / sites, within 1,000 to 100,000",
+            show_default="2,000,000 / sites, within 1,000 to 1,000,000",
         ),
     ] = None,
     seed: Seed = 0,

@@ -19,6 +19,7 @@ from tailfield.estimators.result import Fit
 from tailfield.models.model import Model
 
 FEWEST_REPLICATES = 39  # With fewer, even the least and the greatest cover under 95%.
+_MOST_IN_A_REPLICATE = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,9 @@ def _intervals(
     error too; one seed for all would shift them together."""
     if not replicates:
         return {}
-    lighter = replace(question, n=max(question.n // 2, FEWEST_EVENTS))
+    lighter = replace(
+        question, n=int(np.clip(question.n // 2, FEWEST_EVENTS, _MOST_IN_A_REPLICATE))
+    )
     tasks = [(model, (seed, number)) for number, model in enumerate(replicates, 1)]
     rates, levels = (
         np.quantile(figures, [0.025, 0.975], axis=0, method="weibull")

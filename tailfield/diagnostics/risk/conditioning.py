@@ -42,8 +42,7 @@ class Conditioner:
         if self.sampler is None:
             return functools.partial(self._pareto, rng)
         if isinstance(self.process, InvertedBrownResnick):
-            # Here the pool sets the error, and with few sites a large one is cheap.
-            pool = self.sampler.draw(max(size * max(16 // len(self.sites), 1), _SMALLEST_POOL), rng)
+            pool = self.sampler.draw(max(size, _SMALLEST_POOL), rng)
             return functools.partial(_inverted, pool, rng)
         pool = self.sampler.draw(max(size // 4, _SMALLEST_POOL), rng)
         return functools.partial(self._max_stable, pool, rng)

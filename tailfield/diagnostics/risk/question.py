@@ -49,7 +49,7 @@ class Question:
         """Check the question, and fill what it leaves open from the data."""
         index = np.arange(len(data.sites)) if sites is None else _index(data.sites, sites)
         per_year = _per_year(data, per_year)
-        n = int(np.clip(_USUAL_VALUES // len(index), FEWEST_EVENTS, 100_000)) if n is None else n
+        n = max(_USUAL_VALUES // max(len(index), 2), FEWEST_EVENTS) if n is None else n
         if n < FEWEST_EVENTS:
             raise InputError(
                 f"{n} events are too few for these figures; use {FEWEST_EVENTS} or more."

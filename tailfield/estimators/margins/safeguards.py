@@ -14,7 +14,7 @@ ENOUGH_VALUES = 20
 _WEAK_PRECISION = 1 / 0.5**2
 _FIRM_PRECISION = 1 / 0.15**2
 _MOST_WILD = 5  # At each end. A resampled record holds a wild value more than once.
-_WILD_GAP = 10.0  # On the exponential scale: chance leaves such a gap at one site in 20,000.
+_WILD_GAP = 10.0  # On the exponential scale: chance leaves such a gap at a few sites in 10,000.
 
 
 class Treatment(IntEnum):

@@ -107,8 +107,8 @@ def _add_chi(report: Report, pairs: _Pairs, q: float) -> str:
     report.figure(
         figure,
         "χ_q is the chance that one site is above its q-quantile when the other is. Right: its "
-        "mean for pairs by distance as q rises. Curves that keep falling mean asymptotic "
-        "independence." + (" Dashes are the model's." if pairs.model else ""),
+        "mean for pairs by distance as q rises. All curves fall at low levels; those that head for "
+        "0 suggest asymptotic independence." + (" Dashes are the model's." if pairs.model else ""),
     )
     near, far = (pd.Series(chi[0])[chosen].mean() for chosen in (ranks <= 0.1, ranks > 0.9))
     if pairs.model is not None or np.isnan(near + far):

@@ -42,7 +42,7 @@ def findings(fit: Fit, question: Question, found: RiskAssessment) -> list[str]:
     for row in longest.to_dict("records"):
         k, wait = int(row["at_least"]), _rounded(1 / row["rate"])
         who = f"All {size} sites" if k == size else f"At least {k} of {size} sites"
-        who = "The site" if size == 1 else who
+        who = {(1, 1): "The site", (2, 2): "Both sites"}.get((k, size), who)
         what = "pass their {:g}-year levels together" if k > 1 else "passes its {:g}-year level"
         spread = _spread(_reciprocal(row.get("high")), _reciprocal(row.get("low")))
         lines.append(f"{who} {what.format(row['years'])} once in {wait} years{spread}.")
