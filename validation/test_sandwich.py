@@ -61,6 +61,14 @@ def test_intervals_cover_the_truth(process, draw, truth, threshold):
     assert len(shares) >= 2 and all(0.90 <= share <= 0.98 for share in shares.values())
 
 
-def test_intervals_that_ignore_rank_margins_are_no_worse_than_the_manual_says():
-    shares = coverage("brown-resnick", maxima, {"smoothness": 1.0}, margins="rank")
-    assert min(shares.values()) >= 0.70
+def test_intervals_allow_for_fitted_gev_margins():
+    shares = coverage("brown-resnick", maxima, {"smoothness": 1.0}, margins="gev")
+    assert all(0.90 <= share <= 0.98 for share in shares.values())
+
+
+@pytest.mark.parametrize(("draw", "threshold"), [(maxima, None), (seasons, 0.9)])
+def test_with_rank_margins_they_fall_no_further_short_than_the_manual_says(draw, threshold):
+    """On records this short the range's interval misses 90%. Ignoring the ranks gives 60%."""
+    truth = {"smoothness": 1.0}
+    shares = coverage("brown-resnick", draw, truth, margins="rank", threshold=threshold)
+    assert all(0.84 <= share <= 0.98 for share in shares.values())

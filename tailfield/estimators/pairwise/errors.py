@@ -13,7 +13,6 @@ from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.estimators.pairwise.loss import has_free_warp
 from tailfield.estimators.pairwise.sandwich import Sandwich, derivatives, sandwich
 from tailfield.estimators.problem import Estimate, Problem
-from tailfield.feedback import say
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.models.warps.deep import DeepWarp
@@ -26,11 +25,17 @@ _SIGNED = ("cov12",)  # Every other parameter is positive, and has its interval 
 def add_errors(
     estimate: Estimate, problem: Problem, likelihood: PairLikelihood, gamma: Callable[[], Tensor]
 ) -> Estimate:
-    """A parameter on a bound is taken as known, and so is any warp but a fitted linear one."""
+    """A parameter on a bound is taken as known, and so is any warp but a fitted linear one.
+
+    `range_se` and the criteria take the margins as known, as is usual. Fitting them can double the
+    error of the range, so the intervals come from `range_se_with_margins` where there is one.
+    """
     model, on_bound = estimate.model, estimate.optimum.on_bound
     parameters = _counted(model, on_bound)
     shape = None if "df" in on_bound else next(model.process.parameters(), None)
-    found = sandwich(likelihood, gamma, parameters, problem.blocks, shape)
+    found = sandwich(
+        likelihood, gamma, parameters, problem.blocks, shape, problem.spec.margins != "none"
+    )
     metrics = estimate.metrics | {"blocks": float(found.n_blocks)}
     if reason := _why_not(found):
         return replace(estimate, metrics=metrics, warnings=(*estimate.warnings, reason))
@@ -39,18 +44,18 @@ def add_errors(
         "cbic": found.cbic,
         "effective_parameters": found.effective_parameters,
     }
-    errors = _named_errors(model, gamma, parameters + ([] if shape is None else [shape]), found)
+    counted = parameters + ([] if shape is None else [shape])
+    errors = _named_errors(model, gamma, counted, found)
+    metrics |= {f"{name}_se": error for name, error in errors.items()}
+    if found.variability_with_margins is not None:
+        wider = replace(found, variability=found.variability_with_margins)
+        errors = _named_errors(model, gamma, counted, wider)
+        metrics |= {f"{name}_se_with_margins": error for name, error in errors.items()}
     intervals = {
         name: _interval(model, name, error, found.n_blocks) for name, error in errors.items()
     }
-    if problem.spec.margins != "none":
-        say("Standard errors and CLAIC take the margins as known; `bootstrap` refits them.")
-    return replace(
-        estimate,
-        metrics=metrics | {f"{name}_se": error for name, error in errors.items()},
-        intervals=intervals,
-        warnings=(*estimate.warnings, *_caveats(model, on_bound, found)),
-    )
+    warnings = (*estimate.warnings, *_caveats(model, on_bound, found))
+    return replace(estimate, metrics=metrics, intervals=intervals, warnings=warnings)
 
 
 def _warp_is_given(model: Model) -> bool:

@@ -18,6 +18,7 @@ from tailfield.models.processes import Process
 from tailfield.simulators.threads import one_thread
 
 SMALLEST_GAMMA = 1e-10  # At γ = 0 a pair has no density.
+_STRETCH = 1 + 1e-5
 _TERMS_A_CHUNK = 2**14  # Temporaries of this size stay in the processor's cache.
 _TERMS_A_GPU_CHUNK = 2**22
 
@@ -87,15 +88,45 @@ class PairLikelihood:
             sums.view(len(sums), -1).index_add_(1, pair * n_blocks + block_of[time], terms)
             yield chunk, sums.cpu().numpy()
 
+    def by_value(self, gamma: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The slopes of `weights.T @ self(gamma)` by each log value, as (site, time, column).
+
+        A site's censored times together hold the slope by its own threshold.
+        """
+        guess, values = self._tensor(gamma), self.record.values
+        slopes = np.zeros((values.size, weights.shape[1]))
+        sums = torch.from_numpy(slopes)
+        for chunk, single, places, x, y in self._points():
+            at = guess[0, chunk].index_select(0, places[0])
+            pair, time = places.cpu().numpy()
+            pair = pair + chunk.start
+            i, j = self.first[pair], self.second[pair]
+            leads = values[i, time] > 0
+            here = self._log_terms(x, y, at, single)
+            for site, moved in [
+                (np.where(leads, i, j), self._log_terms(x * _STRETCH, y, at, single)),
+                (np.where(leads, j, i), self._log_terms(x, y * _STRETCH, at, single)),
+            ]:
+                change = (here - moved).cpu()[:, None] * torch.from_numpy(weights[pair])
+                sums.index_add_(0, torch.from_numpy(site * values.shape[1] + time), change)
+        slopes = slopes.reshape(*values.shape, weights.shape[1])
+        if self.record.level > 0:
+            each = (self._censored(guess, _STRETCH) - self._censored(guess))[0].cpu().numpy()
+            by_pair = (each * self.counts[:, 0])[:, None] * weights
+            censored_time = (values < 0).argmax(axis=1)
+            for site in (self.first, self.second):
+                np.add.at(slopes, (site, censored_time[site]), by_pair)
+        return slopes / np.log(_STRETCH)
+
     def _tensor(self, gamma: np.ndarray) -> Tensor:
         floored = np.maximum(np.atleast_2d(gamma), SMALLEST_GAMMA, dtype=float)
         return torch.from_numpy(floored).to(self.device)
 
-    def _censored(self, gamma: Tensor) -> Tensor:
+    def _censored(self, gamma: Tensor, stretch: float = 1.0) -> Tensor:
         if self.record.level == 0:
             return torch.zeros_like(gamma)
         level = gamma.new_tensor(self.record.level)
-        return -self.process.log_cdf(level, level, gamma)
+        return -self.process.log_cdf(stretch * level, level, gamma)
 
     def _observed(self, chunk: slice, block_of: Tensor, n_blocks: int) -> Tensor:
         if self.record.complete:
@@ -107,17 +138,24 @@ class PairLikelihood:
 
     def _terms(self, gamma: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Chunks of pairs, their terms' (pair, time), and the terms by (guess, term)."""
+        for chunk, single, places, x, y in self._points():
+            guesses = (guess.index_select(0, places[0]) for guess in gamma[:, chunk])
+            terms = torch.stack([self._log_terms(x, y, guess, single) for guess in guesses])
+            yield chunk, places, terms.neg_()
+
+    def _points(self) -> Iterator[tuple[slice, int, Tensor, Tensor, Tensor]]:
         for chunk in self._chunks():
             _, single, joint = self.counts[chunk].sum(axis=0).tolist()
             found = self.record.terms(self.first[chunk], self.second[chunk], single, joint)
             places, (x, y) = (torch.from_numpy(array).to(self.device) for array in found)
-            terms = gamma.new_empty(len(gamma), single + joint)
-            for row, guess in zip(terms, gamma[:, chunk], strict=True):
-                at = guess.index_select(0, places[0])
-                if single:
-                    row[:single] = self.process.log_partial(x[:single], y[:single], at[:single])
-                row[single:] = self.process.log_density(x[single:], y[single:], at[single:])
-            yield chunk, places, terms.neg_()
+            yield chunk, single, places, x, y
+
+    def _log_terms(self, x: Tensor, y: Tensor, gamma: Tensor, single: int) -> Tensor:
+        """The first `single` terms have y censored."""
+        joint = self.process.log_density(x[single:], y[single:], gamma[single:])
+        if not single:
+            return joint
+        return torch.cat([self.process.log_partial(x[:single], y[:single], gamma[:single]), joint])
 
     def _chunks(self) -> list[slice]:
         size = _TERMS_A_CHUNK if self.device.type == "cpu" else _TERMS_A_GPU_CHUNK

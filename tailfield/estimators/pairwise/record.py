@@ -79,10 +79,10 @@ def _log_jacobians(values: np.ndarray, scale: str, target: str) -> np.ndarray:
     if scale == target:
         return np.zeros_like(values)
     moved = from_survival(to_survival(values, scale), target)
-    return _log_margin(moved, target) - _log_margin(values, scale)
+    return log_margin(moved, target) - log_margin(values, scale)
 
 
-def _log_margin(values: np.ndarray, scale: str) -> np.ndarray:
+def log_margin(values: np.ndarray, scale: str) -> np.ndarray:
     return -2 * np.log(values) - 1 / values if scale == "frechet" else -values
 
 

@@ -18,6 +18,7 @@ from tailfield.estimators.pairwise.axis import (
     slope_between,
     to_axis,
 )
+from tailfield.estimators.pairwise.influence import margin_influence
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 
 _NUDGE = 1e-4
@@ -35,6 +36,7 @@ class Sandwich:
     hessian: np.ndarray
     variability: np.ndarray
     n_blocks: int
+    variability_with_margins: np.ndarray | None = None
 
     @property
     def definite(self) -> bool:
@@ -72,11 +74,13 @@ def sandwich(
     parameters: Sequence[Tensor],
     blocks: np.ndarray | None = None,
     shape: Tensor | None = None,
+    fitted_margins: bool = False,
 ) -> Sandwich:
     """The sandwich for the flattened `parameters`, on which the pairs' `gamma()` depends.
 
     `blocks` labels the times that depend on each other; None makes each time a block. With fewer
     than two blocks J is NaN. `shape`, the family's own parameter, is counted last if it is given.
+    `fitted_margins` adds a second J, which allows for margins estimated from the same record.
     """
     process, numbers = likelihood.process, _block_numbers(likelihood, blocks)
 
@@ -110,10 +114,17 @@ def sandwich(
         hessian = np.block([[hessian, cross[:, None]], [cross, bend.sum()]])
         scores = np.column_stack([scores, score])
     objective = float(totals.sum() - likelihood.log_jacobians.sum())
-    scores = scores[totals != 0]  # A block in which no pair is observed is no replicate.
-    n, centred = len(scores), scores - scores.mean(axis=0)
-    variability = centred.T @ centred * (n / (n - 1) if n > 1 else math.nan)
-    return Sandwich(objective, (hessian + hessian.T) / 2, variability, n)
+    used, with_margins = totals != 0, None  # A block in which no pair is seen is no replicate.
+    variability = _variability(scores[used])
+    if fitted_margins:
+        by_time = margin_influence(
+            likelihood, place(), jacobian, None if shape is None else shape.item()
+        )
+        np.add.at(scores, numbers, by_time)
+        with_margins = _variability(scores[used])
+    return Sandwich(
+        objective, (hessian + hessian.T) / 2, variability, int(used.sum()), with_margins
+    )
 
 
 def derivatives(
@@ -128,6 +139,11 @@ def derivatives(
                 sides.append(function())
             tensor.data[index] = value
             yield (sides[0] - sides[1]) / (2 * _NUDGE)
+
+
+def _variability(scores: np.ndarray) -> np.ndarray:
+    n, centred = len(scores), scores - scores.mean(axis=0)
+    return centred.T @ centred * (n / (n - 1) if n > 1 else math.nan)
 
 
 def _block_numbers(likelihood: PairLikelihood, blocks: np.ndarray | None) -> np.ndarray:

@@ -31,11 +31,12 @@ class BrownResnick(MaxStable):
 
     def log_density(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
         """The general form with half its logarithms, unless Φ would underflow."""
+        x, y = torch.minimum(x, y), torch.maximum(x, y)  # Then w > 0, where the quicker erf serves.
         a, w, v = _arguments(x, y, gamma)
-        first, second = normal_cdf(w), normal_cdf(v)
+        first, second = 0.5 + 0.5 * torch.erf(w * math.sqrt(0.5)), normal_cdf(v)
         cross = y / a * torch.exp(-0.5 * w * w - _LOG_ROOT_TWO_PI)
         found = torch.log((first * second + cross) / (x * y).square()) - first / x - second / y
-        if (far := torch.minimum(w, v) < -FAR).any():
+        if (far := v < -FAR).any():
             found[far] = super().log_density(*_where(far, x, y, gamma))
         return found
 

@@ -49,5 +49,5 @@ def case_study(shared, name):
 
 
 def ranked(values, scale):
-    levels = rankdata(values, axis=0) / (len(values) + 1)
+    levels = rankdata(values, axis=0, nan_policy="omit") / (np.isfinite(values).sum(axis=0) + 1)
     return -1 / np.log(levels) if scale == "frechet" else -np.log1p(-levels)

@@ -1,4 +1,5 @@
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -118,7 +119,8 @@ def test_independent_data_get_a_warning():
 
 def test_identical_sites_get_a_warning():
     _, sites, values = simulated()
-    found = fit_pairwise(problem(np.tile(values[:, :1], 12), sites))
+    task = problem(np.tile(values[:, :1], 12), sites)
+    found = fit_pairwise(replace(task, spec=task.spec.replace(margins="rank")))
     assert "identical" in found.warnings[0]
 
 

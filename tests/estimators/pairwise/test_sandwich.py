@@ -5,7 +5,7 @@ import pytest
 
 from tailfield.estimators.pairwise import PairLikelihood, fit_pairwise
 from tailfield.models.model import make_model
-from tests.estimators.pairwise.cases import problem, simulated
+from tests.estimators.pairwise.cases import problem, ranked, simulated
 
 FIRST, SECOND = np.triu_indices(12, 1)
 
@@ -60,6 +60,29 @@ def test_errors_and_claic_match_a_plain_sandwich(process, names, truth, threshol
     for name in names:
         low, high = found.intervals[name]
         assert low < found.model.parameters[name] < high
+
+
+@pytest.mark.parametrize(
+    ("process", "threshold"),
+    [("brown-resnick", None), ("inverted-brown-resnick", 0.7), ("extremal-t", 0.5)],
+)
+def test_errors_with_margins_match_a_jackknife_that_ranks_again(process, threshold):
+    truth, sites, values = simulated(process, n_sites=8, n=1500, gaps=0.1, range=0.6)
+    blocks = np.arange(1500) % 15
+
+    def fitted(rows, **options):
+        task = problem(ranked(values[rows], truth.process.scale), sites, process, **options)
+        return fit_pairwise(
+            replace(task, spec=task.spec.replace(margins="rank", threshold=threshold))
+        )
+
+    found = fitted(blocks >= 0, blocks=blocks)
+    parts = [fitted(blocks != k, start=found.model, with_errors=False) for k in range(15)]
+    for name, value in found.model.parameters.items():
+        jackknife = np.sqrt(14) * np.std(np.log([part.model.parameters[name] for part in parts]))
+        error = found.metrics[f"{name}_se_with_margins"] / value
+        assert error == pytest.approx(jackknife, rel=0.1)
+        assert np.log(found.intervals[name][1] / value) == pytest.approx(2.145 * error, rel=1e-3)
 
 
 def test_blocks_undo_the_false_precision_of_repeated_rows():
