@@ -31,16 +31,16 @@ _SCENARIOS_A_TABLE, _MOST_PANELS = 6, 24
 
 
 def shown_measures(study: Study, table: pd.DataFrame) -> list[str]:
-    wins = [f"lowest_{study.keys.lowest}"] if study.keys.lowest else []
-    wanted = dict.fromkeys([*wins, *(study.keys.show or MEANINGS)])
+    contest = [f"lowest_{study.keys.lowest}", f"{study.keys.lowest}_above_lowest"]
+    wanted = dict.fromkeys(study.keys.show or [*contest, *MEANINGS])
     return [name for name in wanted if name in measures(table)]
 
 
 def with_error(mean: float, error: float) -> str:
-    """The mean to the second digit of its error."""
+    """The mean to the second digit of its error, and to five digits at most."""
     if not error > 1e-9 * abs(mean):
         return number(mean)
-    digits = max(0, 1 - math.floor(math.log10(error)))
+    digits = max(0, 1 - math.floor(math.log10(max(error, 1e-3 * abs(mean)))))
     return f"{mean:,.{digits}f} ± {error:,.{digits}f}"
 
 
@@ -77,15 +77,18 @@ def _findings(
 ) -> list[str]:
     counts = [table["scenario"].nunique(), table["method"].nunique(), study.keys.repeats]
     size = " at the reduced size" if reduced else ""
-    found = ["Scenarios: {}. Methods: {}. Repeats: {}. ".format(*counts)]
-    found[0] += f"{len(table):,} tasks ran{size}, and all methods saw the same data in each repeat."
+    design = "scenarios: {}, methods: {}, repeats: {}".format(*counts)
+    found = [f"{len(table):,} tasks ran{size} ({design}). Methods shared each repeat's data."]
     sign = {"lower is better": 1, "higher is better": -1}
     for name in shown:
         if (better := sign.get(_meaning(name).rpartition("; ")[2])) is not None:
             rows = means[means["measure"] == name]
-            best = (better * rows["mean"]).groupby(rows["scenario"], sort=False).idxmin()
-            for method, won in rows.loc[best].groupby("method", sort=False):
-                found.append(f"Best mean {name} on {', '.join(won['scenario'])}: {method}.")
+            loss = better * rows["mean"]
+            best = rows[loss == loss.groupby(rows["scenario"]).transform("min")]
+            winners = best.groupby("scenario", sort=False)["method"].agg(" = ".join)
+            found.append(f"The first measure is {_meaning(name)}.")
+            for methods, won in winners.groupby(winners, sort=False):
+                found.append(f"Best on {', '.join(won.index)}: {methods}.")
             break
     if study.keys.repeats == 1:
         return [*found, "One repeat gives no Monte Carlo error; raise --repeats for one."]
@@ -95,6 +98,8 @@ def _findings(
 def _meaning(name: str) -> str:
     if name.startswith("lowest_"):
         return f"the share of repeats in which a method has the lowest {name[7:]}; higher is better"
+    if name.endswith("_above_lowest"):
+        return f"how far {name[:-13]} lies above the lowest of its repeat; lower is better"
     return MEANINGS.get(name, name)
 
 

@@ -26,7 +26,7 @@ def tidy(study: Study, results: Iterable[TaskResult]) -> pd.DataFrame:
     rows.sort(key=lambda row: (position[row["scenario"], row["method"]], row["repeat"]))
     table = pd.DataFrame(rows)
     if (name := study.keys.lowest) in measures(table):
-        table[f"lowest_{name}"] = _wins(table, str(name))
+        table = table.assign(**_contest(table, str(name)))
     last = ["seconds", "warnings", "error"]
     table = table.reindex(columns=[*table.columns.difference(last, sort=False), *last])
     table = table.astype({"warnings": "string", "error": "string"})
@@ -41,11 +41,13 @@ def tidy(study: Study, results: Iterable[TaskResult]) -> pd.DataFrame:
     return table
 
 
-def _wins(table: pd.DataFrame, name: str) -> pd.Series:
-    """1 for the repeat's best method, shared in a tie. A method that gave no value has lost."""
+def _contest(table: pd.DataFrame, name: str) -> dict[str, pd.Series]:
+    """1 for the repeat's best method, shared in a tie; and the distance from that best, in which
+    the luck of the data set cancels. A method that gave no value has lost."""
     repeats = [table["scenario"], table["repeat"]]
-    best = table[name] == table[name].groupby(repeats).transform("min")
-    return best / best.groupby(repeats).transform("sum")
+    gap = table[name] - table[name].groupby(repeats).transform("min")
+    wins = (gap == 0) / (gap == 0).groupby(repeats).transform("sum")
+    return {f"lowest_{name}": wins, f"{name}_above_lowest": gap}
 
 
 def measures(table: pd.DataFrame) -> list[str]:

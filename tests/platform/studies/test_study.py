@@ -48,6 +48,7 @@ def test_a_study_recovers_the_truth_and_is_tracked(tailfield):
     means = table.groupby(["scenario", "method"])["smoothness"].mean()
     np.testing.assert_allclose(means, [0.7, 0.7, 1.4, 1.4], atol=0.12)
     assert (table.groupby(["scenario", "repeat"])["lowest_chi_rmse"].sum() == 1).all()
+    assert ((table["chi_rmse_above_lowest"] > 0) == (table["lowest_chi_rmse"] == 0)).all()
     truths = table["test_loglik"] - table["test_loglik_gap"]
     assert truths.round(6).nunique() == 6  # Two methods share each of six data sets.
     page = Path("study/report.html").read_text()
