@@ -1,5 +1,6 @@
 """The `tailfield` command: mounts the commands, and turns errors into one sentence."""
 
+import gc
 import importlib
 import logging
 import sys
@@ -74,4 +75,9 @@ def _fail(sentence: str, status: int) -> int:
 
 
 def main() -> None:
-    sys.exit(run(sys.argv[1:]))
+    # Importing torch and the rest makes millions of lasting objects, which the collector would
+    # walk again and again at its usual threshold, and once more on the way out.
+    gc.set_threshold(100_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

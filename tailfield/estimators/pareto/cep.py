@@ -69,7 +69,7 @@ def _overlap(a: np.ndarray, b: np.ndarray) -> float:
         both, difference = a[t] + b[t], abs(a[t] - b[t])
         total += both if both > 0 else np.float32(0)
         apart += difference if difference > 0 else np.float32(0)
-    return max(1 - apart / total, 0.0) if total > 0 else np.nan
+    return max(1 - float(apart / total), 0.0) if total > 0 else np.nan
 
 
 @njit(cache=True)

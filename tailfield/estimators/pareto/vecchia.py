@@ -18,6 +18,8 @@ _LEAST_SHARE = 0.05
 class VecchiaLoss:
     """Neighbours are the nearest in the plane as it is now. A gap costs the terms that it is in."""
 
+    size: int
+
     def __init__(self, plane: Plane, events: Events, m: int) -> None:
         needed = 8 * len(events.sites) * (6 * (m + 1) ** 2 + 6 * len(events.z))
         require_memory(needed, f"--vecchia {m}", "use fewer neighbours, sites or events")

@@ -76,9 +76,8 @@ class AllPairsLoss:
             return _pair_pass(axes, self.cep, table, nodes[0], offset)
 
         with ThreadPoolExecutor(min(torch.get_num_threads(), _STRIPES)) as threads:
-            value, by_axis, by_node = map(
-                sum, zip(*threads.map(stripe, range(_STRIPES)), strict=True)
-            )
+            stripes = list(threads.map(stripe, range(_STRIPES)))
+        value, by_axis, by_node = (np.sum(parts, axis=0) for parts in zip(*stripes, strict=True))
         return with_gradient(value, (points, by_axis[: points.shape[1]].T), (chi, by_node))
 
 

@@ -14,7 +14,6 @@ from tailfield.models.model import Model
 from tailfield.platform.reports.geometry import add_geometry
 from tailfield.platform.reports.margins import add_margin_checks
 from tailfield.platform.reports.page import Report, number, panels
-from tailfield.platform.reports.regions import add_regions
 
 Bounds = Mapping[str, tuple[float, float]]
 
@@ -60,6 +59,8 @@ def add_model(report: Report, fit: Fit, stationary: Model | None = None) -> None
     values = standardise(fit.data, fit.model.margins, fit.model.process.scale)
     add_geometry(report, fit, values, stationary)
     if fit.spec.regional:
+        from tailfield.platform.reports.regions import add_regions
+
         report.findings += add_regions(report, fit)
     dependent = fit.spec.process != "inverted-brown-resnick"
     if dependent and (warning := independence_warning(replace(fit.data, values=values))):

@@ -9,7 +9,6 @@ from tailfield.cluster.resumable import task_map
 from tailfield.data.observations import Observations
 from tailfield.data.outputs import Output
 from tailfield.diagnostics.comparison import STATIONARY, Comparison, Verdict, compare
-from tailfield.diagnostics.partitions import recovery
 from tailfield.diagnostics.resampling import Resampler
 from tailfield.errors import InputError
 from tailfield.estimators import fitting
@@ -35,6 +34,7 @@ from tailfield.platform.workflows.fit import (
     record_fit,
     run_params,
     store_fit,
+    with_recovery,
 )
 
 _FEWEST_SITES = 5
@@ -103,8 +103,7 @@ def _analyze(
     fit = stationary
     if verdict.best != STATIONARY:
         say(f"Refitting {verdict.best} on all sites.")
-        fit = fitting.fit(data, specs[verdict.best], task_map=spread)
-        fit = replace(fit, metrics=fit.metrics | recovery(fit))
+        fit = with_recovery(fitting.fit(data, specs[verdict.best], task_map=spread))
     # A search for regions in every replicate would take too long here; `bootstrap` does it.
     resampler = Resampler(fit, base.seed, hold_warp=fit.spec.regional)
     return Analysis(

@@ -48,7 +48,7 @@ def resample(
         resampler,
         tasks,
         compute,
-        store=output and output.path / STORE_FOLDER,
+        store=None if output is None else output.path / STORE_FOLDER,
         identity=output and output.identity,
         label="Bootstrap",
         force=output is not None and output.force,
