@@ -31,7 +31,8 @@ def main(wanted: list[str]) -> None:
     for name in benchmarks():
         if not wanted or any(word in name for word in wanted):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-                print("\n".join(fresh.submit(lines_of, name).result()), flush=True)
+                for line in fresh.submit(lines_of, name).result():
+                    print(line, flush=True)
 
 
 if __name__ == "__main__":

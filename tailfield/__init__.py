@@ -5,11 +5,15 @@ The names in `__all__` are the public interface. Everything in the sub-packages 
 
 from typing import TYPE_CHECKING, Any
 
+from tailfield.kernel_cache import ensure_kernel_cache
+
 __version__ = "0.1.0"
 __all__ = [  # noqa: F405
     "Fit", "FitSpec", "InputError", "Model", "Observations", "RunError", "Sites", "bootstrap",
     "estimate", "fit", "load", "model", "open", "predict", "risk", "save", "score", "simulate",
 ]  # fmt: skip
+
+ensure_kernel_cache()
 
 if TYPE_CHECKING:
     from tailfield.api import *  # noqa: F403
