@@ -8,9 +8,9 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from tailfield.data.sites import Sites
 from tailfield.estimators.pairwise import sandwich
 from tailfield.estimators.pairwise.sandwich import Sandwich
+from tailfield.estimators.problem import Problem
 from tailfield.estimators.regions.newton import NAMES, Fusion, free_values, positive_definite
 from tailfield.estimators.regions.pairs import Pairs
 from tailfield.models.regions import Regions
@@ -25,12 +25,20 @@ class Errors:
     sandwich: Sandwich
     slots: np.ndarray
 
+    @property
+    def covariance(self) -> np.ndarray:
+        """Allows for fitted margins, and for a small region's negative curvature."""
+        found, wider = self.sandwich, self.sandwich.variability_with_margins
+        variability = found.variability if wider is None else wider
+        hessian = positive_definite(found.hessian)
+        return replace(found, hessian=hessian, variability=variability).covariance
+
     def intervals(self, regions: Regions) -> dict[str, tuple[float, float]]:
         """95% intervals on the log scale, for every name in `regions.summary()`."""
         sizes = np.bincount(regions.labels.numpy())
         mixes = np.vstack([sizes / sizes.sum(), np.eye(len(sizes))])
         quantile = stats.t.ppf(0.975, self.sandwich.n_blocks - 1)
-        values, covariance, found = regions.summary(), self.sandwich.covariance, {}
+        values, covariance, found = regions.summary(), self.covariance, {}
         for name, row in zip(NAMES, self.slots, strict=True):
             variances = np.sum(mixes @ covariance[np.ix_(row, row)] * mixes, axis=1)
             for k, variance in enumerate(variances):
@@ -41,40 +49,29 @@ class Errors:
 
 
 def errors_of(
-    pairs: Pairs,
-    sites: Sites,
-    labels: np.ndarray,
-    psi: np.ndarray,
-    fusion: Fusion,
-    blocks: np.ndarray | None,
+    problem: Problem, pairs: Pairs, labels: np.ndarray, psi: np.ndarray, fusion: Fusion
 ) -> Errors:
     """Ridge adds its curvature to the Hessian. Values that the LASSO fused count as one."""
     slots = fusion.slots(psi.shape[1], psi)
     free = torch.tensor(free_values(psi, slots), requires_grad=True)
-    geometry = Regions.on(sites, labels, 1.0, 1.0)
-    place = torch.tensor(sites.cartesian())
+    geometry = Regions.on(problem.sites, labels, 1.0, 1.0)
+    place = torch.tensor(problem.sites.cartesian())
 
     def gamma() -> Tensor:
         points = torch.cat([free[slots[:, labels].T], place], dim=1)
         return geometry.gamma(points[pairs.ends[0]], points[pairs.ends[1]])
 
-    found = sandwich(pairs.likelihood, gamma, [free], blocks)
+    fitted = problem.spec.margins != "none"
+    found = sandwich(pairs.likelihood, gamma, [free], problem.blocks, fitted_margins=fitted)
     return Errors(replace(found, hessian=found.hessian + fusion.curvature(slots)), slots)
 
 
 def difference_p_values(
-    pairs: Pairs,
-    sites: Sites,
-    labels: np.ndarray,
-    psi: np.ndarray,
-    ridge: Fusion,
-    blocks: np.ndarray | None,
+    problem: Problem, pairs: Pairs, labels: np.ndarray, psi: np.ndarray, ridge: Fusion
 ) -> np.ndarray:
     """For each two neighbours, Hotelling's test that they have one sill and one range."""
-    errors = errors_of(pairs, sites, labels, psi, ridge, blocks)
-    slots, n = errors.slots, errors.sandwich.n_blocks
-    hessian = positive_definite(errors.sandwich.hessian)
-    covariance = replace(errors.sandwich, hessian=hessian).covariance
+    errors = errors_of(problem, pairs, labels, psi, ridge)
+    slots, covariance, n = errors.slots, errors.covariance, errors.sandwich.n_blocks
     squares = []
     for one, other in ridge.edges.T:
         a, b, gap = slots[:, one], slots[:, other], psi[:, one] - psi[:, other]

@@ -110,7 +110,7 @@ def _estimate(problem: Problem, pairs: Pairs, regions: Regions) -> Estimate:
     )
     if not problem.with_errors:
         return estimate
-    errors = errors_of(pairs, problem.sites, labels, last.psi, fusion, problem.blocks)
+    errors = errors_of(problem, pairs, labels, last.psi, fusion)
     found = errors.sandwich
     if found.n_blocks < FEWEST_BLOCKS:
         reason = f"the record has too few independent blocks of time ({found.n_blocks})"

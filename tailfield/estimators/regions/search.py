@@ -133,11 +133,11 @@ class Search:
 
     def _merge_alike(self, level: float) -> bool:
         """Merge neighbours that do not differ significantly, each region with one other at most."""
-        problem, labels = self.problem, self.best.labels
+        labels = self.best.labels
         neighbours = region_edges(labels, self.judge.edges)
         ridge = Fusion(neighbours, (self.grids[0][-1], self.grids[1][-1]), lasso=False)
         psi = self.judge.newton.minimise(self.pairs, labels, ridge, self.best.psi).psi
-        p = difference_p_values(self.pairs, problem.sites, labels, psi, ridge, problem.blocks)
+        p = difference_p_values(self.problem, self.pairs, labels, psi, ridge)
         taken, chosen = np.zeros(self.best.n_regions, dtype=bool), []
         for edge in np.argsort(-p)[: np.sum(p > level)]:
             if not taken[neighbours[:, edge]].any():

@@ -104,7 +104,7 @@ def _add_table(report: Report, fit: Fit) -> None:
         shown = [f"{low:.3g} to {high:.3g}" for low, high in ends]
         table.insert(list(table).index(name) + 1, f"{name}, 95%", shown)
     if fit.intervals:
-        caption += " Intervals take the borders and the margins as known."
+        caption += " Intervals take the borders as known."
     report.table(table.rename(columns={"starting_labels": "starting labels"}), caption)
 
 

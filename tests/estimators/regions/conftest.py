@@ -14,7 +14,9 @@ def known():
     def make(layout="squares", sill=(0.5, 2, 2, 8), process="brown-resnick", times=60, **options):
         sites = Sites.on_grid(12, 12)
         model = four_region_model(sites, sill, 0.3, layout, process)
-        spec = FitSpec(**{"process": process, "regions": 16, "folds": 2} | options)
+        spec = FitSpec(
+            **{"process": process, "margins": "none", "regions": 16, "folds": 2} | options
+        )
         problem = Problem(simulate(model, sites, times, 5).values, sites, spec, with_errors=False)
         return problem, model.geometry.site_fields(sites)
 

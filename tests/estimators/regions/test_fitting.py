@@ -58,8 +58,9 @@ def test_the_criteria_prefer_real_regions(triangles):
     assert 2 * objective < metrics["clic"] < metrics["cbic"] < metrics["stationary_cbic"]
 
 
-def test_without_a_penalty_estimates_and_errors_are_those_of_the_plain_pairwise_fit(known):
-    problem, _ = known(pairs=1000)
+@pytest.mark.parametrize("margins", ["none", "rank"])
+def test_without_a_penalty_estimates_and_errors_are_those_of_the_plain_pairwise_fit(known, margins):
+    problem, _ = known(pairs=1000, margins=margins)
     start = four_region_model(problem.sites, [1, 2, 3, 4], 0.2)
     held = replace(problem, start=start, hold_geometry=True, with_errors=True)
     newton, plain = fit_regions(held), fit_pairwise(held)
