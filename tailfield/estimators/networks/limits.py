@@ -8,10 +8,11 @@ import numpy as np
 
 from tailfield.estimators.networks.prior import PARAMETERS
 
-# Quantiles over fields from the prior, which flag 4.5% of them in all. Those of the edges are by
-# (low or high, parameter): a field says least about a long range, so that edge is the most wary.
+# Quantiles over fields from the prior, which flag about 5% of them in all. Those of the edges are
+# by (parameter, low or high): a field says least about a long range, so that edge is most wary.
 _UNLIKE_LEVEL = 0.99
-_EDGE_LEVELS = ((0.005, 0.005), (0.98, 0.995))
+_EDGE_LEVELS = ((0.005, 0.98), (0.005, 0.995))
+_FIELDS_A_KNOT = 500
 _NEAR_EDGE = 0.25  # A mean further inside than this share of the box is never at its edge.
 
 
@@ -44,14 +45,17 @@ class Limits:
     """Set on simulated fields that training never saw.
 
     A field is unlike them when the Mahalanobis distance of its pooled maps passes `distance`. It
-    is at an edge when its posterior mean, on the unit box, lies outside `positions` (low or high,
-    parameter). `floor` is the highest of those fields' least values.
+    is at an edge when its posterior mean, on the unit box, lies outside `ends` (parameter, low or
+    high, knot). Those vary with the other parameter's mean, along `knots` (parameter, knot): the
+    range of a rough field is vague, so its mean stops further from the edge. `floor` is the
+    highest of the fields' least values.
     """
 
     centre: np.ndarray
     whitening: np.ndarray
     distance: np.ndarray
-    positions: np.ndarray
+    knots: np.ndarray
+    ends: np.ndarray
     floor: np.ndarray
 
     @classmethod
@@ -61,15 +65,26 @@ class Limits:
         centre, (variances, axes) = defining.mean(axis=0), np.linalg.eigh(np.cov(defining.T))
         whitening = axes / np.sqrt(variances + 1e-5 * variances.mean())
         distance = np.quantile(_lengths(others - centre, whitening), _UNLIKE_LEVEL)
-        low, high = (np.quantile(positions, q, axis=0).diagonal() for q in _EDGE_LEVELS)
-        ends = np.array([np.minimum(low, _NEAR_EDGE), np.maximum(high, 1 - _NEAR_EDGE)])
         floor = fields.min(axis=(1, 2)).max()
-        return cls(centre, whitening, np.array(distance), ends, np.array(floor))
+        return cls(centre, whitening, np.array(distance), *_edges(positions), np.array(floor))
 
     def flags(self, pooled: np.ndarray, positions: np.ndarray) -> Flags:
-        low, high = self.positions
-        edge = (positions > high).astype(np.int8) - (positions < low)
+        edge = np.zeros(positions.shape, dtype=np.int8)
+        for k, (knots, ends) in enumerate(zip(self.knots, self.ends, strict=True)):
+            low, high = (np.interp(positions[:, 1 - k], knots, end) for end in ends)
+            edge[:, k] = (positions[:, k] > high).astype(np.int8) - (positions[:, k] < low)
         return Flags(_lengths(pooled - self.centre, self.whitening) > self.distance, edge)
+
+
+def _edges(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Quantiles of each parameter's mean, within equal classes of the other's."""
+    knots, ends = [], []
+    for own, other, levels in zip(positions.T, positions.T[::-1], _EDGE_LEVELS, strict=True):
+        classes = np.array_split(np.argsort(other), max(len(own) // _FIELDS_A_KNOT, 1))
+        knots.append([np.median(other[rows]) for rows in classes])
+        low, high = np.transpose([np.quantile(own[rows], levels) for rows in classes])
+        ends.append([np.minimum(low, _NEAR_EDGE), np.maximum(high, 1 - _NEAR_EDGE)])
+    return np.array(knots), np.array(ends)
 
 
 def _lengths(offsets: np.ndarray, whitening: np.ndarray) -> np.ndarray:

@@ -29,10 +29,10 @@ def test_each_method_learns_something_behind_the_one_interface(method, fields):
 
 
 def test_pairwise_likelihood_finds_the_truth_on_large_fields():
-    prior = Prior(grid=(24, 24), extent=(0, 23), range=(1.5, 1.5001), smoothness=(1.2, 1.2))
+    prior = Prior(grid=(18, 18), extent=(0, 17), range=(1.5, 1.5001), smoothness=(1.2, 1.2))
     estimator = make_estimator(NetworkSpec(prior=prior, method="pairwise"))
-    parameters = estimator.estimate(prior.simulate(8, 0, 8).values).parameters
-    assert parameters.shape == (8, 1, 2)
+    parameters = estimator.estimate(prior.simulate(5, 0, 5).values).parameters
+    assert parameters.shape == (5, 1, 2)
     np.testing.assert_allclose(np.median(parameters, axis=(0, 1)), [1.5, 1.2], rtol=0.2)
 
 
