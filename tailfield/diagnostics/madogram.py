@@ -4,6 +4,7 @@ import numpy as np
 
 from tailfield.data.sites import Sites
 from tailfield.diagnostics.pair_scores import PairScores
+from tailfield.estimators.empirical import madogram_chi
 
 DIRECTIONS = ("east–west", "northeast–southwest", "north–south", "northwest–southeast")
 _WANTED_BLOCKS = 60
@@ -11,21 +12,10 @@ _LONGEST_BLOCK = 100
 _MOST_GAPS = 0.2
 
 
-def madogram(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """ν = ½ mean |F_i − F_j| on ranks, over the times that both sites have; else NaN."""
-    scores = PairScores.of(values, first, second)
-    result = np.empty(len(scores))
-    for pairs, left, right in scores.chunks():
-        gap = np.abs(left - right)
-        with np.errstate(invalid="ignore"):
-            result[pairs] = np.nansum(gap, axis=1) / np.count_nonzero(~np.isnan(gap), axis=1) / 2
-    return result
-
-
 def madogram_theta(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """θ = (1 + 2ν) / (1 − 2ν) from block maxima (time, site). Chance can carry it past 2."""
-    nu = madogram(values, first, second)
-    return (1 + 2 * nu) / (1 - 2 * nu)
+    """θ from block maxima (time, site). Chance can carry it past 2."""
+    pairs = PairScores.of(values, first, second)
+    return 2 - madogram_chi(pairs.scores, pairs.first, pairs.second)
 
 
 def directions(sites: Sites, first: np.ndarray, second: np.ndarray) -> np.ndarray:

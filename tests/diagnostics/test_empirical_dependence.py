@@ -9,6 +9,7 @@ from tailfield.diagnostics import madogram as fm
 from tailfield.diagnostics import triplewise
 from tailfield.diagnostics.conditional import conditional_extremes
 from tailfield.diagnostics.tail_dependence import empirical_chi, independence_warning
+from tailfield.estimators import empirical
 from tailfield.models.model import make_model
 from tailfield.simulators.sampling import simulate
 
@@ -27,7 +28,8 @@ def test_the_swiss_madogram_matches_spatialextremes(shared, reference):
     values = pd.read_csv(shared / "data/swiss_rainfall_maxima.csv", index_col=0).to_numpy()
     expected = pd.DataFrame(reference("swiss_rainfall")["fmadogram_first_20_pairs"])
     pairs = np.zeros(20, dtype=int), np.arange(1, 21)
-    np.testing.assert_allclose(fm.madogram(values, *pairs), expected["madogram"], rtol=1e-10)
+    found = empirical.madogram(empirical.rank_levels(values), *pairs)
+    np.testing.assert_allclose(found, expected["madogram"], rtol=1e-10)
     np.testing.assert_allclose(fm.madogram_theta(values, *pairs), expected["theta"], rtol=1e-10)
 
 

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from tailfield.data.limits import require_at_most
 from tailfield.data.pairs import sample_pairs
 from tailfield.errors import InputError
+from tailfield.estimators import empirical
 from tailfield.estimators.pairwise.choice import require_exceedances
 from tailfield.estimators.problem import Problem
-from tailfield.estimators.spline import empirical
 from tailfield.feedback import say
 from tailfield.models.processes import BrownResnick, InvertedBrownResnick
 from tailfield.models.variograms import Matern, Power, Variogram

@@ -6,9 +6,10 @@ from scipy.stats import multivariate_normal, norm, rankdata
 from tailfield.data.observations import Observations
 from tailfield.data.sites import Sites
 from tailfield.errors import InputError
+from tailfield.estimators import empirical
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.estimators.spline import deform, empirical, fitting, folds, objectives
+from tailfield.estimators.spline import deform, fitting, folds, objectives
 from tailfield.estimators.storage import load_fit, save_fit
 from tailfield.models.model import make_model
 from tailfield.models.warps.spline import SplineWarp

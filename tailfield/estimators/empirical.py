@@ -1,4 +1,4 @@
-"""The empirical measures that a spline is fitted to. They use ranks alone, and allow gaps."""
+"""Empirical measures of dependence between pairs. They use ranks alone, and allow gaps."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ def joint_exceedances(
 ) -> tuple[np.ndarray, np.ndarray]:
     """How often both sites reach the level q, and how often the second does with the first seen.
 
-    Their ratio is χ_q (equation 15), conditioned on the later site as in the paper's own figures.
+    Their ratio is χ_q (Richards and Wadsworth, (15)), given the later site as in their figures.
     """
     above, seen = levels >= q, ~np.isnan(levels)
     return count_together(above, above, first, second), count_together(seen, above, first, second)
@@ -35,9 +35,14 @@ def count_together(
 
 
 def madogram_chi(levels: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """χ = 2 − (1 + 2ν)/(1 − 2ν), with ν = E|U − V| / 2 (Cooley, Naveau and Poncet 2006)."""
-    twice = _by_pair(lambda a, b: _mean(np.abs(a - b)), levels, levels, first, second)
-    return 2 - (1 + twice) / (1 - twice)
+    """χ = 2 − θ, with θ = (1 + 2ν)/(1 − 2ν) for the F-madogram ν."""
+    nu = madogram(levels, first, second)
+    return 2 - (1 + 2 * nu) / (1 - 2 * nu)
+
+
+def madogram(levels: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """ν = E|U − V| / 2 (Cooley, Naveau and Poncet 2006); NaN for sites that share no time."""
+    return _by_pair(lambda a, b: _mean(np.abs(a - b)), levels, levels, first, second) / 2
 
 
 def normal_correlation(levels: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -66,5 +71,5 @@ def _by_pair(
     second: np.ndarray,
 ) -> np.ndarray:
     step = max(1, _VALUES_A_CHUNK // one.shape[1])
-    chunks = (slice(start, start + step) for start in range(0, len(first), step))
+    chunks = (slice(start, start + step) for start in range(0, max(len(first), 1), step))
     return np.concatenate([measure(one[first[k]], other[second[k]]) for k in chunks])
