@@ -1,0 +1,31 @@
+"""Fits that were stored in each format version must keep giving the answers stored with them."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tailfield as tf
+from tailfield.estimators.storage import FORMAT_VERSION
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", ["deep-warp", "spline", "regions"])
+def test_a_stored_fit_opens_whole(version, name):
+    folder = STORED / f"fit-v{version}"
+    answers = json.loads((folder / "answers.json").read_text())[name]
+    fit = tf.load(folder / name)
+    assert fit.parameters == pytest.approx(answers["parameters"])
+    assert fit.data.digest() == answers["data"]
+    np.testing.assert_allclose(tf.predict(fit)["chi"][0], answers["chi"], rtol=1e-9)
+    np.testing.assert_allclose(fit.model.margins.overall_level(0.05), answers["level"], rtol=1e-7)
+
+    # Every geometry goes through the same score, simulation and bootstrap.
+    assert tf.score(fit, fit.data)["cep_rmse"] < 0.15
+    rain = tf.simulate(fit.model, fit.data.sites, 50, data_units=True)["z"]
+    assert 0.5 < np.median(rain) / np.median(fit.data.values) < 2
+    for options in ({"hold_warp": True}, {"site_draws": 2}):
+        assert set(tf.bootstrap(fit, 2, **options).replicates["error"]) == {""}
