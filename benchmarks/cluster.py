@@ -16,7 +16,7 @@ from tailfield.models.model import make_model
 from tailfield.platform.workflows.bootstrap import resample
 from tailfield.simulators.sampling import simulate
 
-REPLICATES = 200
+REPLICATES = 500  # Some minutes' work, beside Ray's ten seconds to start.
 
 
 def bench_two_workers():
