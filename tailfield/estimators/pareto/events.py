@@ -37,8 +37,8 @@ class Events:
         if chosen.sum() < FEWEST_EVENTS:
             cure = "lower --threshold or give a longer record" if threshold else "check --risk"
             raise InputError(
-                f"Only {chosen.sum()} times exceed the threshold, and a fit needs "
-                f"{FEWEST_EVENTS}; {cure}."
+                f"Only {chosen.sum()} times exceed the threshold, and {FEWEST_EVENTS} are "
+                f"needed; {cure}."
             )
         rule = EventRule(risk, level, float(chosen.sum() / len(known)))
         return cls(values[chosen] / level, sites, rule)

@@ -61,8 +61,9 @@ def run_analyze(
     replicates = replicates or (
         _REPLICATES if len(data.sites) <= _MANY_SITES else _REPLICATES_FOR_MANY_SITES
     )
-    output = Output(path, "analyze", fit_identity(data, base) | {"B": replicates}, force)
     specs = candidates(spec, data)
+    identity = fit_identity(data, base) | {"B": replicates, "candidates": list(specs)}
+    output = Output(path, "analyze", identity, force)
     say(f"Analyzing with {describe(specs[STATIONARY])} -B {replicates}")
     run = tracker.start("analyze", f"analysis of {data.name}", run_params(data, base))
     analysis = _analyze(data, specs, replicates, compute)
