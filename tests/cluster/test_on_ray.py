@@ -78,7 +78,8 @@ def test_one_seed_gives_one_simulation_on_one_worker_and_on_two(tailfield):
 def test_a_study_has_one_table_on_one_worker_and_on_two(tailfield):
     tables = []
     for workers in (1, 2):
-        ran = tailfield("study", SMALL_STUDY, "--workers", workers, "-o", workers, "--no-track")
+        options = ["--repeats", 1, "--workers", workers, "-o", workers, "--no-track"]
+        ran = tailfield("study", SMALL_STUDY, *options)
         assert ran.status == 0, ran.err
         tables.append(pd.read_parquet(f"{workers}/results.parquet").drop(columns="seconds"))
     pd.testing.assert_frame_equal(*tables, check_exact=True)

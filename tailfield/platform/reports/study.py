@@ -126,7 +126,11 @@ def _plot(rows: pd.DataFrame) -> Figure:
         panel.errorbar(own["mean"], places, xerr=2 * own["error"].fillna(0), fmt="o", markersize=4)
         panel.set_yticks(places, [""] * len(own) if alike and k % columns else own["method"])
         panel.set(title=scenario, ylim=(0.5 - len(own), 0.5))
-        panel.locator_params(axis="x", nbins=4)
+        low, high = own["mean"].min(), own["mean"].max()
+        if 0 < 100 * low < high:  # One wild method would hide the rest.
+            panel.set(xscale="log", xlim=(low / 3, 3 * high))
+        else:
+            panel.locator_params(axis="x", nbins=4)
         panel.grid(axis="y", alpha=0.3)
     for spare in axes[len(scenarios) :]:
         spare.set_visible(False)

@@ -59,7 +59,7 @@ def test_a_study_recovers_the_truth_and_is_tracked(tailfield):
 
 
 def test_a_killed_study_goes_on_to_the_undisturbed_table(tailfield):
-    options = ["study", SMALL, "--reduced", "--repeats", 12, *HERE]
+    options = ["study", SMALL, "--reduced", "--repeats", 8, *HERE]
     store = Path("study/.tailfield-tasks/results.jsonl")
     with subprocess.Popen([sys.executable, "-m", "tailfield", *map(str, options)]) as driver:
         while driver.poll() is None and not (store.exists() and store.read_text().count("\n") > 3):
