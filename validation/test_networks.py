@@ -95,7 +95,7 @@ def test_combined_intervals_cover(trained):
     network, sizes = load_network(trained("brown-resnick")), (2, 10, 50)
     draws, truth = {size: [] for size in sizes}, []
     for seed in range(200):
-        fields = network.prior.simulate(max(sizes), 1000 + seed, siblings=max(sizes))
+        fields = network.prior.simulate(max(sizes), 2000 + seed, siblings=max(sizes))
         pooled = network.encode(fields.values)
         truth.append(fields.parameters[0])
         for size in sizes:

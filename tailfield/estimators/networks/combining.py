@@ -5,7 +5,9 @@ less as fields are added. This is a synthetic likelihood instead (Wood 2010): th
 fields' estimates is near normal, with a mean m(γ) and a covariance C(γ) that are smoothed from
 simulated fields. With ℓ(γ) the leverage of that smoothing,
 
-    s̄ | γ  ~  N(m(γ), (1/n + ℓ(γ)) C(γ)).
+    s̄ | γ  ~  N(m(γ), (1/n + 3ℓ(γ)) C(γ)).
+
+ℓ covers the smoothing's noise but not its bias; with ℓ alone, 50 fields covered only 90%.
 """
 
 from __future__ import annotations
@@ -77,7 +79,7 @@ class Combiner:
         return Combined(posterior, float(dispersion), bool(agree))
 
     def _weights(self, average: np.ndarray, share: float) -> np.ndarray:
-        offsets, scale = average - self.mean, share + self.leverage
+        offsets, scale = average - self.mean, share + 3 * self.leverage
         squares = np.einsum("ci,cij,cj->c", offsets, self.precision, offsets) / scale
         log_density = -(squares + self.log_det + self.free * np.log(scale)) / 2
         return special.softmax(log_density + np.log(self.mass))
