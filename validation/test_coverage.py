@@ -23,7 +23,6 @@ DATA_SETS, REPLICATES = 100, 25
 DESIGNS = {
     "events": ("sum", 250, {}),
     "margins": ("max", 2000, {"margins": "gpd"}),
-    "gsm": ("max", 250, {"method": "gsm"}),
 }
 
 
