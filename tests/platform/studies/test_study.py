@@ -86,9 +86,10 @@ def test_a_failed_task_is_counted_and_shown(tailfield):
     Path("study.toml").write_text(text.replace("n = 300", "n = 30"))
     ran = tailfield("study", "study.toml", "--reduced", "--repeats", 1, *HERE)
     errors = table_in("study").set_index("method")["error"]
-    assert errors["wls"].isna().all() and errors["few"].str.contains("a fit needs").all()
+    assert errors["wls"].isna().all() and errors["few"].str.contains("exceed the threshold").all()
     assert (
-        "2 of 4 tasks failed" in ran.err and "a fit needs" in Path("study/report.html").read_text()
+        "2 of 4 tasks failed" in ran.err
+        and "exceed the threshold" in Path("study/report.html").read_text()
     )
 
 
