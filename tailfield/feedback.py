@@ -51,14 +51,17 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
 
 
 def _progress_lines(label: str, total: int) -> Callable[[int], None]:
-    start = last = time.monotonic()
-    done = 0
+    """The pace counts from the first result, which also waited for workers to start."""
+    start = last = 0.0
+    done = first = 0
 
     def advance(count: int) -> None:
-        nonlocal done, last
+        nonlocal done, first, start, last
         done, now = done + count, time.monotonic()
-        if 0 < done < total and now - last >= _SECONDS_BETWEEN_LINES:
-            last, left = now, (now - start) * (total - done) / done
+        if not first:
+            first, start, last = done, now, now
+        elif first < done < total and now - last >= _SECONDS_BETWEEN_LINES:
+            last, left = now, (now - start) * (total - done) / (done - first)
             say(f"{label}: {done} of {total}, about {left:.0f} s left")
 
     return advance

@@ -4,11 +4,14 @@ import time
 from dataclasses import replace
 
 import numpy as np
+import torch
+from scipy.spatial import cKDTree
 
 from tailfield.data.calendar import months, time_blocks
 from tailfield.data.checks import check_for_fitting
 from tailfield.data.limits import require_memory
 from tailfield.data.observations import Observations
+from tailfield.data.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.defaults import are_maxima, resolve
 from tailfield.estimators.margins import fit_margins
@@ -157,7 +160,7 @@ def _doubts(estimate: Estimate, data: Observations, spec: FitSpec) -> tuple[str,
         doubts.append(f"The fit sits on a bound of its {name}: {meaning}.")
     if isinstance(estimate.model.geometry, Plane):
         ratio = estimate.model.parameters["range"] / data.sites.extent()
-        if not 1e-4 < ratio < 100:
+        if not 1e-4 < ratio < 100 or _all_independent(estimate.model, data.sites):
             doubts.append(
                 f"The range is {ratio:.2g} times the domain's size, so these sites barely show it."
             )
@@ -170,6 +173,14 @@ def _doubts(estimate: Estimate, data: Observations, spec: FitSpec) -> tuple[str,
     if spec.margins == "none":
         doubts += _scale_doubts(data, spec)
     return tuple(doubts)
+
+
+def _all_independent(model: Model, sites: Sites) -> bool:
+    """Whether even nearest neighbours are independent: there the loss is flat in the range."""
+    points = sites.cartesian()
+    nearest = cKDTree(points).query(points, 2)[1][:, 1]
+    gamma = torch.from_numpy(model.geometry.pairs(sites, np.arange(len(sites)), nearest))
+    return bool(model.process.theta(gamma).min() > 1.995)
 
 
 def _scale_doubts(data: Observations, spec: FitSpec) -> list[str]:

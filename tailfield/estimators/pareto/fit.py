@@ -19,6 +19,7 @@ from tailfield.estimators.pareto.events import Events
 from tailfield.estimators.pareto.vecchia import VecchiaGradientScore, VecchiaSpectral
 from tailfield.estimators.pareto.wls import AllPairsLoss, ListedPairsLoss
 from tailfield.estimators.problem import Estimate, Problem
+from tailfield.estimators.scan import scan_range
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 
@@ -132,6 +133,8 @@ class _Search:
             value = loss(pick(plane(located, calibrate=True)))
             return value + ridge * plane.penalty() if ridge else value
 
+        if plane.warp is None and isinstance(loss, AllPairsLoss | ListedPairsLoss):
+            scan_range(plane.variogram, lambda: float(penalised()))
         with torch.no_grad():
             scale, plateau = _scales(loss, penalised)
         large_matrices = isinstance(loss, DenseLoss) and len(located) > _MOST_UNTHREADED_SITES
@@ -154,10 +157,11 @@ def _checked(estimate: Estimate, search: _Search) -> Estimate:
     errors = estimate.model.pair_chi(search.sites, *ends) - search.exceedances.of_pairs(*ends)
     bias, rmse = float(np.nanmean(errors)), float(np.sqrt(np.nanmean(errors**2)))
     warnings = []
-    if abs(bias) > _WORST_CEP_BIAS and search.spec.method != "wls":
+    if abs(bias) > _WORST_CEP_BIAS:
+        cure = f"{search.spec.method} also trusts small values, and --method wls is more robust"
+        cure = "do not rely on this fit" if search.spec.method == "wls" else cure
         warnings.append(
-            f"The model's χ differs from the empirical one by {bias:+.2f} on average, because "
-            f"{search.spec.method} also trusts small values; --method wls is more robust."
+            f"The model's χ differs from the empirical one by {bias:+.2f} on average; {cure}."
         )
     if search.spec.threshold == 0 and search.events.rule.rate < 1:
         warnings.append(

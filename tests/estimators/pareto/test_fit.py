@@ -77,3 +77,25 @@ def test_recovery_scores_have_their_closed_form():
     np.testing.assert_allclose(found["sb"], -0.5)
     distances = SITES.distances(0, np.arange(1, len(SITES)))
     assert found["swr"][0] == pytest.approx(0.5 * np.sqrt(np.mean(distances**2)) / distances.mean())
+
+
+@pytest.mark.parametrize("length", [0.03, 0.06, 0.12, 3.0, 30.0])
+def test_least_squares_finds_a_range_far_from_its_first_guess(length):
+    """A first step that is too long would land where every χ is 0 and the loss is flat."""
+    sites = tf.Sites.on_grid(9, 8)
+    truth = tf.model("r-pareto", sites, range=length, smoothness=1.6, risk="max")
+    found = tf.fit(tf.simulate(truth, sites, 2000))
+    assert found.parameters["range"] == pytest.approx(length, rel=0.3)
+
+
+def test_australias_short_range_is_found(shared):
+    found = tf.fit(shared / "data" / "australia_summer_tmax.nc")
+    assert (
+        250 < found.parameters["range"] < 600
+    )  # Richards and Wadsworth's pairwise fit has 358 km.
+
+
+def test_independent_sites_are_said_to_show_no_range():
+    sites = tf.Sites.on_grid(4, 4)
+    truth = tf.model("r-pareto", sites, range=0.01, risk="max")
+    assert any("barely show" in line for line in tf.fit(tf.simulate(truth, sites, 300)).warnings)
