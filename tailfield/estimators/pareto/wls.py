@@ -16,6 +16,7 @@ _PROCESS = RPareto()
 _CHUNK = 2**20
 _CELL_BITS = 7  # The table has 2^7 cells for each doubling of the squared distance.
 _SHIFT = 52 - _CELL_BITS
+_BITS_OF_ONE = 1023 << 52
 _OCTAVES = 48
 _STRIPES = 4  # Fixed, so that the sum's rounding does not depend on the number of threads.
 
@@ -59,8 +60,7 @@ class AllPairsLoss:
         self.plane, self.cep, self.size = plane, cep, int(np.count_nonzero(~np.isnan(cep)))
 
     def __call__(self, points: Tensor) -> Tensor:
-        axes = np.zeros((3, len(points)))
-        axes[: points.shape[1]] = points.detach().numpy().T
+        axes = np.ascontiguousarray(points.detach().numpy().T)
         widest = np.square(np.ptp(axes, axis=1)).sum()
         if not 1e-200 < widest < 1e200:
             return points.sum() * math.nan
@@ -70,7 +70,8 @@ class AllPairsLoss:
             square = torch.from_numpy(nodes).requires_grad_()
             chi = _PROCESS.chi(self.plane.gamma_at(square.sqrt()))
             (slope,) = torch.autograd.grad(chi.sum(), square, retain_graph=True)
-        table = np.column_stack([chi.detach().numpy(), slope.numpy()])
+        values = np.column_stack([chi.detach().numpy(), slope.numpy()])
+        table = np.hstack([values, np.diff(values, axis=0, append=values[-1:])]).ravel()
 
         def stripe(offset: int) -> tuple[float, np.ndarray, np.ndarray]:
             return _pair_pass(axes, self.cep, table, nodes[0], offset)
@@ -78,42 +79,95 @@ class AllPairsLoss:
         with ThreadPoolExecutor(min(torch.get_num_threads(), _STRIPES)) as threads:
             stripes = list(threads.map(stripe, range(_STRIPES)))
         value, by_axis, by_node = (np.sum(parts, axis=0) for parts in zip(*stripes, strict=True))
-        return with_gradient(value, (points, by_axis[: points.shape[1]].T), (chi, by_node))
+        return with_gradient(value, (points, by_axis.T), (chi, by_node))
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "arcp", "nsz"}, error_model="numpy")
+_compiled = njit(
+    cache=True, nogil=True, fastmath={"reassoc", "contract", "arcp", "nsz"}, error_model="numpy"
+)
+
+
+@_compiled
 def _pair_pass(
     axes: np.ndarray, cep: np.ndarray, table: np.ndarray, smallest: float, offset: int
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """The loss over every _STRIPES-th row, and its gradient by coordinate and by tabulated χ."""
+    """The loss over every _STRIPES-th row, and its gradient by coordinate and by tabulated χ.
+
+    A row goes through several short loops, so that all but the look-up run on vectors.
+    """
     count = axes.shape[1]
-    total, by_axis, by_node = 0.0, np.zeros_like(axes), np.zeros(len(table))
-    squares, pulls = np.empty(count), np.empty(count)
-    bits, first_cell = squares.view(np.int64), np.float64(smallest).view(np.int64) >> _SHIFT
+    total, by_axis, by_cell = 0.0, np.zeros_like(axes), np.zeros(len(table) // 2)
+    cells, parts = np.empty(count, np.uint32), np.empty(count)
+    weights, targets, pulls = np.empty(count), np.empty(count), np.empty(count)
     for i in range(offset, count - 1, _STRIPES):
-        x, y, z = axes[0, i + 1 :], axes[1, i + 1 :], axes[2, i + 1 :]
-        xi, yi, zi, later = axes[0, i], axes[1, i], axes[2, i], count - 1 - i
-        row = cep[i * (2 * count - i - 1) // 2 :]
+        later, start = count - 1 - i, i * (2 * count - i - 1) // 2
+        _find_cells(axes, i, smallest, cells, parts)
+        _weigh(cep[start : start + later], weights, targets)
+        total += _look_up(table, cells[:later], parts, weights, targets, pulls, by_cell)
+        for axis in range(len(axes)):
+            by_axis[axis, i] += _pull(axes[axis, i:], pulls, by_axis[axis, i + 1 :])
+    by_node = by_cell[::2] - by_cell[1::2]
+    by_node[1:] += by_cell[1:-1:2]
+    return total, 2 * by_axis, by_node
+
+
+@_compiled
+def _find_cells(
+    axes: np.ndarray, i: int, smallest: float, cells: np.ndarray, parts: np.ndarray
+) -> None:
+    """Each later site's cell, and how far through it the squared distance lies."""
+    later, first_cell = axes.shape[1] - 1 - i, np.float64(smallest).view(np.int64) >> _SHIFT
+    parts[:later] = 0.0
+    for axis in range(len(axes)):
+        here, others = axes[axis, i], axes[axis, i + 1 :]
         for j in range(later):
-            squares[j] = max((xi - x[j]) ** 2 + (yi - y[j]) ** 2 + (zi - z[j]) ** 2, smallest)
-        for j in range(later):
-            target, pulls[j] = row[j], 0.0
-            if target == target:
-                cell = np.uint64((bits[j] >> _SHIFT) - first_cell)
-                above = cell + np.uint64(1)
-                part = (bits[j] & ((1 << _SHIFT) - 1)) * (1.0 / (1 << _SHIFT))
-                error = table[cell, 0] + part * (table[above, 0] - table[cell, 0]) - target
-                by_chi = 2 * error / (2.0 - target)
-                total += 0.5 * by_chi * error
-                by_node[cell] += by_chi * (1 - part)
-                by_node[above] += by_chi * part
-                pulls[j] = 2 * by_chi * (table[cell, 1] + part * (table[above, 1] - table[cell, 1]))
-        for axis in range(3):
-            others, by_other, own = axes[axis, i + 1 :], by_axis[axis, i + 1 :], 0.0
-            here = axes[axis, i]
-            for j in range(later):
-                force = pulls[j] * (here - others[j])
-                own += force
-                by_other[j] -= force
-            by_axis[axis, i] += own
-    return total, by_axis, by_node
+            parts[j] += (here - others[j]) * (here - others[j])
+    for j in range(later):
+        bits = np.float64(parts[j] if parts[j] > smallest else smallest).view(np.int64)
+        cells[j] = (bits >> _SHIFT) - first_cell
+        fraction = (bits & ((1 << _SHIFT) - 1)) << _CELL_BITS
+        parts[j] = np.int64(fraction | _BITS_OF_ONE).view(np.float64) - 1.0
+
+
+@_compiled
+def _weigh(row: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> None:
+    """Twice the weights. An unknown CEP is NaN, which fails the test and weighs nothing."""
+    for j in range(len(row)):
+        known = row[j] >= 0
+        targets[j] = row[j] if known else np.float32(0)
+        weights[j] = (2.0 if known else 0.0) / (2.0 - targets[j])
+
+
+@_compiled
+def _look_up(
+    table: np.ndarray,
+    cells: np.ndarray,
+    parts: np.ndarray,
+    weights: np.ndarray,
+    targets: np.ndarray,
+    pulls: np.ndarray,
+    by_cell: np.ndarray,
+) -> float:
+    """`table` has four numbers a cell: χ and its slope, then the rise of each over the cell."""
+    total, one, two, three = 0.0, np.uint64(1), np.uint64(2), np.uint64(3)
+    for j in range(len(cells)):
+        pair, part = np.uint64(cells[j]) * two, parts[j]
+        at = pair * two
+        error = table[at] + part * table[at + two] - targets[j]
+        by_chi = weights[j] * error
+        total += by_chi * error
+        pulls[j] = by_chi * (table[at + one] + part * table[at + three])
+        by_cell[pair] += by_chi
+        by_cell[pair + one] += by_chi * part
+    return total / 2
+
+
+@_compiled
+def _pull(coordinates: np.ndarray, pulls: np.ndarray, by_other: np.ndarray) -> float:
+    """Along one axis, from the first site to the rest."""
+    here, others, own = coordinates[0], coordinates[1:], 0.0
+    for j in range(len(others)):
+        force = pulls[j] * (here - others[j])
+        own += force
+        by_other[j] -= force
+    return own
