@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.spatial.distance import squareform
 from scipy.stats import multivariate_normal
 
 from benchmarks.measure import Measured, Row, measure
@@ -15,7 +16,7 @@ from tailfield.estimators.fitting import fit
 from tailfield.estimators.pareto.cep import Exceedances
 from tailfield.estimators.pareto.dense import GradientScore
 from tailfield.estimators.pareto.events import Events
-from tailfield.estimators.pareto.wls import AllPairsLoss, ListedPairsLoss
+from tailfield.estimators.pareto.wls import AllPairsLoss, ListedPairsLoss, squared_errors
 from tailfield.estimators.spec import FitSpec
 from tailfield.models.model import make_model
 from tailfield.simulators.sampling import simulate
@@ -40,7 +41,7 @@ def fit_row(work, count, target="", events=250, **options):
     )
 
 
-def step_row(work, target, plane, sites, tuned, plain):
+def step_row(work, target, plane, sites, tuned, plain, name="autograd twin"):
     located = plane.locate(sites)
 
     def step(loss):
@@ -52,7 +53,7 @@ def step_row(work, target, plane, sites, tuned, plain):
     step(tuned)
     ours, twin = measure(lambda: step(tuned), 5), measure(lambda: step(plain), 2)
     gap = (ours.result - twin.result).abs().max() / twin.result.abs().max()
-    return Row(work, ours, twin, "autograd twin", target, f"gradients differ by {gap:.0e}")
+    return Row(work, ours, twin, name, target, f"gradients differ by {gap:.0e}")
 
 
 def bench_wls_step():
@@ -60,7 +61,15 @@ def bench_wls_step():
     spec = FitSpec(margins="none", risk="sum")
     cep, plane = Exceedances.of(data.values, data.sites, spec).of_all_pairs(), truth.geometry
     losses = AllPairsLoss(plane, cep), ListedPairsLoss(plane, cep, *np.triu_indices(4000, 1))
-    yield step_row("WLS step, 4,000 sites", "50×", plane, data.sites, *losses)
+    row = "WLS step, 4,000 sites", "50×", plane, data.sites
+    yield step_row(*row, *losses, "autograd twin, on chunks of the pairs i < j")
+    square = torch.from_numpy(squareform(cep)).double()
+
+    def on_matrix(points):
+        chi = truth.process.chi(plane.gamma(points[:, None], points[None]))
+        return squared_errors(chi, square).triu(1).sum()
+
+    yield step_row(*row, losses[0], on_matrix, "autograd on the whole matrix")
 
 
 def bench_score_step():
