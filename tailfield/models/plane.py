@@ -43,6 +43,10 @@ class Plane(Geometry):
     def spherical(self) -> bool:
         return self.centre is not None and self.warp is None
 
+    @property
+    def warp_is_free(self) -> bool:
+        return self.warp is not None and any(p.requires_grad for p in self.warp.parameters())
+
     def locate(self, sites: Sites) -> Tensor:
         self.check_coordinates(sites)
         return self.tensor(sites.cartesian() if self.spherical else sites.planar(self.centre))
@@ -51,8 +55,7 @@ class Plane(Geometry):
         """A warp whose parameters are all frozen is held whole, rescalings included."""
         if self.warp is None:
             return located
-        free = any(parameter.requires_grad for parameter in self.warp.parameters())
-        return self.warp(located, calibrate and free)
+        return self.warp(located, calibrate and self.warp_is_free)
 
     def gamma(self, first: Tensor, second: Tensor) -> Tensor:
         return self.gamma_at(torch.linalg.vector_norm(first - second, dim=-1))

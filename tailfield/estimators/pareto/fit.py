@@ -133,7 +133,7 @@ class _Search:
             value = loss(pick(plane(located, calibrate=True)))
             return value + ridge * plane.penalty() if ridge else value
 
-        if plane.warp is None and isinstance(loss, AllPairsLoss | ListedPairsLoss):
+        if not plane.warp_is_free and isinstance(loss, AllPairsLoss | ListedPairsLoss):
             scan_range(plane.variogram, lambda: float(penalised()))
         with torch.no_grad():
             scale, plateau = _scales(loss, penalised)

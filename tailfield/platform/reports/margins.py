@@ -72,8 +72,8 @@ def _add_verdict(report: Report, tests: pd.DataFrame, smoothed: bool) -> str:
         f"puts {(tested['p_textbook'] < 0.05).sum():,} there; ours allows for their fitting."
     )
     report.text(
-        f"Of {len(tested):,} sites tested, the Kolmogorov–Smirnov p-value is below 0.05 at "
-        f"{(tested['p_value'] < 0.05).sum():,}, and chance alone gives about "
+        "Sites with a Kolmogorov–Smirnov p-value below 0.05: "
+        f"{(tested['p_value'] < 0.05).sum():,} of {len(tested):,}, where chance gives about "
         f"{len(tested) / 20:,.0f}. {allowance} A site fails only if it stands out at a false "
         f"discovery rate of {FALSE_DISCOVERY_RATE:.0%}. The test takes times as independent, so "
         "extremes that come in runs can fail a sound fit; and it sees little of the far tail."

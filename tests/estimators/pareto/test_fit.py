@@ -88,8 +88,9 @@ def test_least_squares_finds_a_range_far_from_its_first_guess(length):
     assert found.parameters["range"] == pytest.approx(length, rel=0.3)
 
 
-def test_australias_short_range_is_found(shared):
-    found = tf.fit(shared / "data" / "australia_summer_tmax.nc")
+@pytest.mark.parametrize("warp", ["none", "spline"])
+def test_australias_short_range_is_found(shared, warp):
+    found = tf.fit(shared / "data" / "australia_summer_tmax.nc", warp=warp)
     assert (
         250 < found.parameters["range"] < 600
     )  # Richards and Wadsworth's pairwise fit has 358 km.
