@@ -31,7 +31,8 @@ def test_an_install_runs_the_demo(source, tmp_path):
         (package,) = tmp_path.glob("*.whl")
     run(*pip, "install", "--no-compile", "-c", ROOT / "constraints.txt", package)
     (installed,) = environment.glob("lib/*/site-packages/tailfield")
-    assert (installed / "py.typed").exists() and list(installed.glob("studies/*.toml"))
+    inside = {path.name for path in installed.rglob("*")}
+    assert {"py.typed", "page.html", *(path.name for path in ROOT.glob("studies/*.toml"))} <= inside
 
     command = [environment / "bin/tailfield", "demo", "--json"]
     settings = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
