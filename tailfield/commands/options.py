@@ -18,6 +18,14 @@ Force = Annotated[
     bool, Option("--force", help="Replace what another command or other settings wrote there.")
 ]
 Seed = Annotated[int, Option(min=0, help="Seed of every random choice.")]
+Address = Annotated[
+    str | None,
+    Option(
+        help="HOST:PORT of a running Ray cluster.",
+        show_default="RAY_ADDRESS, else a private local Ray",
+        rich_help_panel="Ray",
+    ),
+]
 Device = Annotated[str, Option(help="auto, cpu or cuda; auto takes a GPU if there is one.")]
 
 
@@ -48,14 +56,7 @@ class Parallel:
             rich_help_panel="Ray",
         ),
     ] = None
-    address: Annotated[
-        str | None,
-        Option(
-            help="HOST:PORT of a running Ray cluster.",
-            show_default="RAY_ADDRESS, else a private local Ray",
-            rich_help_panel="Ray",
-        ),
-    ] = None
+    address: Address = None
 
     def compute(self) -> "Compute":
         from tailfield.cluster.compute import Compute

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from tailfield.commands.numbers import number_pair
-from tailfield.commands.options import Device, Force, OutputPath, Seed, Tracking
+from tailfield.commands.options import Address, Device, Force, OutputPath, Seed, Tracking
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.tracking import Tracker
 
@@ -86,14 +86,7 @@ def train(
             rich_help_panel="Ray",
         ),
     ] = 1,
-    address: Annotated[
-        str | None,
-        Option(
-            help="HOST:PORT of a running Ray cluster.",
-            show_default="RAY_ADDRESS, else a private local Ray",
-            rich_help_panel="Ray",
-        ),
-    ] = None,
+    address: Address = None,
     device: Device = "auto",
     seed: Seed = 0,
     force: Force = False,
