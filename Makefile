@@ -1,13 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := build/lowest
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+TESTS := -q -n 2 --dist loadfile
 
-.PHONY: demo test lint validate bench
+.PHONY: demo test test-lowest lint validate bench
 
 demo: .venv/.installed
 	$(BIN)/tailfield demo -o demo --force
 
 test: lint
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+	$(ONE_THREAD) $(BIN)/pytest $(TESTS)
+
+# In an environment of its own, with each lower bound of pyproject.toml as a pin.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	sed -nE 's/^ +"([A-Za-z0-9]+)(\[.*\])?>=([^,"]+).*/\1==\3/p' pyproject.toml > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet -c $(LOWEST)/pins.txt -e '.[dev]'
+	$(ONE_THREAD) NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/kernels $(LOWEST)/bin/pytest $(TESTS)
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
@@ -16,7 +26,8 @@ lint: .venv/.installed
 	$(BIN)/lint-imports
 
 validate: .venv/.installed
-	$(BIN)/pytest -s -v validation
+	$(ONE_THREAD) $(BIN)/pytest -q -rP -n 2 -m "not alone" validation
+	$(BIN)/pytest -q -rP -m alone validation
 
 bench: .venv/.installed
 	$(BIN)/python -m benchmarks

@@ -6,14 +6,25 @@ peak memory is its own. NAME picks functions whose `module.function` holds that 
 
 import ast
 import multiprocessing
-import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks.table import lines_of
+from tailfield.cluster.compute import usable_cores
 
-HEAD = ("work", "time", "peak MB", "baseline", "its time", "its MB", "ratio", "target", "note")
+HEAD = (
+    "work",
+    "time",
+    "peak MB",
+    "baseline",
+    "its time",
+    "its MB",
+    "ratio",
+    "guide",
+    "target",
+    "note",
+)
 
 
 def benchmarks() -> list[str]:
@@ -26,7 +37,8 @@ def benchmarks() -> list[str]:
 
 
 def main(wanted: list[str]) -> None:
-    print(f"{os.cpu_count()} threads, unless a row says otherwise.\n")
+    print(f"{usable_cores()} threads, unless a row says otherwise.")
+    print("A guide is R's time on one core of a like machine, or the paper's on 64 cores.\n")
     print("| " + " | ".join(HEAD) + " |\n" + "|---" * len(HEAD) + "|", flush=True)
     for name in benchmarks():
         if not wanted or any(word in name for word in wanted):

@@ -6,13 +6,14 @@ from pathlib import Path
 import psutil
 
 from benchmarks.measure import Row, measure
+from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import resumable_map
-from tailfield.cluster.runtime import Compute, connect
+from tailfield.cluster.runtime import connect
 from tailfield.data.sites import Sites
 from tailfield.diagnostics.resampling import Resampler
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.model import make_model
+from tailfield.models.truths import make_model
 from tailfield.platform.workflows.bootstrap import resample
 from tailfield.simulators.sampling import simulate
 

@@ -18,7 +18,8 @@ class Measured:
 
 @dataclass
 class Row:
-    """One piece of work. `note` gives accuracy, or whatever else makes the time fair."""
+    """One piece of work. `note` gives accuracy, or whatever else makes the time fair. `guide` is a
+    time that was measured elsewhere."""
 
     work: str
     ours: Measured
@@ -26,17 +27,18 @@ class Row:
     baseline_name: str = ""
     target: str = ""
     note: str = ""
+    guide: str = ""
 
 
-def measure(work: Callable[[], Any], repeats: int = 1, per: int = 1) -> Measured:
+def measure(work: Callable[[], Any], repeats: int = 1, per: int = 1, own: bool = True) -> Measured:
     """The least time of `repeats` calls, over `per` items a call, and the peak resident memory
-    of this process and its children. Warm compiled code up first."""
+    of this process's children and, with `own`, of itself. Warm compiled code up first."""
     process, done, peak = psutil.Process(), threading.Event(), [0]
 
     def watch() -> None:
         while True:
             try:
-                family = [process, *process.children(recursive=True)]
+                family = [process] * own + process.children(recursive=True)
                 peak[0] = max(peak[0], sum(member.memory_info().rss for member in family))
             except psutil.Error:  # A child ended while it was being read.
                 pass

@@ -11,7 +11,7 @@ from tailfield.data.reading import open_observations
 from tailfield.data.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.model import make_model
+from tailfield.models.truths import make_model
 from tailfield.simulators.sampling import simulate
 
 SPEC = FitSpec(process="brown-resnick", margins="rank")
@@ -63,8 +63,9 @@ def bench_swiss():
         ours,
         plain,
         "NumPy, without errors",
-        "0.28 s, a third of SpatialExtremes' 0.85 s (a guide)",
+        "0.28 s",
         f"negative log-likelihood {ours.result.objective:.3f}; the baseline's {plain.result:.3f}",
+        "SpatialExtremes 0.85 s",
     )
 
 

@@ -1,24 +1,20 @@
-"""Time and memory against sites and against events, and whole commands from start to end."""
+"""Time and memory against sites and against events."""
 
-import json
 import multiprocessing
-import subprocess
-import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import tailfield
-from benchmarks.measure import Row, measure
+from benchmarks.measure import measure
 from benchmarks.pareto import case
-from tailfield.diagnostics.recovery import chi_rmse
 from tailfield.platform.reports.page import panels
 
 PLOT = Path(__file__).parent / "results" / "scaling.png"
-METHODS = {"wls": {"method": "wls"}, "Vecchia spectral": {"vecchia": 10}}
+METHODS = {"wls, all pairs": {"method": "wls"}, "spectral, 10 neighbours": {"vecchia": 10}}
 SIZES = {
-    "sites": [(n, 250) for n in (500, 1600, 5000)],
-    "events": [(1000, n) for n in (100, 1000, 10_000)],
+    "sites": [(n, 250) for n in (500, 1500, 4000, 10_000)],
+    "events": [(1000, n) for n in (100, 500, 2000, 10_000)],
 }
 
 
@@ -54,35 +50,3 @@ def bench_scaling():
     PLOT.parent.mkdir(exist_ok=True)
     figure.savefig(PLOT, dpi=90)
     yield from ()
-
-
-def command(folder, *words):
-    words = [sys.executable, "-m", "tailfield", *words, "--json"]
-    return json.loads(subprocess.run(words, cwd=folder, capture_output=True, check=True).stdout)
-
-
-def bench_small_fit():
-    with tempfile.TemporaryDirectory() as folder:
-        case(100)[1].to_xarray().to_netcdf(Path(folder) / "data.nc")
-        words = ["fit", "data.nc", "--warp", "arch3"]
-        command(folder, *words)
-        for options in (["--no-track"], []):
-            cost = measure(lambda options=options: command(folder, *words, *options), 2)
-            inner = tailfield.load(Path(folder) / "fit").seconds
-            yield Row(
-                f"`fit {' '.join(options)}`, 100 sites, whole command",
-                cost,
-                note=f"{inner:.1f} s in the fit",
-            )
-
-
-def bench_large_analysis():
-    with tempfile.TemporaryDirectory() as folder:
-        truth, data = case(10_000)
-        data.to_xarray().to_netcdf(Path(folder) / "data.nc")
-        cost = measure(lambda: command(folder, "analyze", "data.nc"))
-        error = chi_rmse(tailfield.load(Path(folder) / "analysis").model, truth, data.sites)
-        note = (
-            f"chose {cost.result['best']}, χ error {error:.4f}; memory summed over Ray's processes"
-        )
-        yield Row("`analyze`, 10,000 sites", cost, target="10 min", note=note)

@@ -10,10 +10,10 @@ from scipy.linalg import cholesky
 from benchmarks.measure import Row, measure
 from tailfield.cluster.compute import Compute
 from tailfield.data.sites import Sites
-from tailfield.models.model import make_model
+from tailfield.models.truths import make_model
 from tailfield.platform.workflows.simulate import write_simulation
 from tailfield.simulators.sampling import Simulation, make_sampler
-from tailfield.simulators.threads import one_thread
+from tailfield.threads import one_thread
 
 GRID = Sites.on_grid(30, 30, (0, 30))
 PLAIN = "plain extremal functions"
@@ -61,7 +61,10 @@ def _margin_note(ours, plain):
 
 def bench_shared_parameters():
     rng = np.random.default_rng(0)
-    for process, target in [("brown-resnick", "15×"), ("schlather", "15×; 47 ms")]:
+    for process, guide, target in [
+        ("brown-resnick", "SpatialExtremes 126 ms", "8.4 ms"),
+        ("schlather", "SpatialExtremes 9.5 s", "47 ms"),
+    ]:
         model = make_model(process, GRID, 3.0, 1.0)
         with one_thread():
             sampler, plain = make_sampler(model, GRID), Plain(model, GRID, rng)
@@ -69,7 +72,7 @@ def bench_shared_parameters():
             ours = measure(lambda s=sampler: s.draw(200, rng), 5, per=200)
             theirs = measure(lambda p=plain: [p.max_stable() for _ in range(15)], 3, per=15)
         work = f"exact {process} field, 900 sites, shared parameters (range 3, smoothness 1)"
-        yield Row(work, ours, theirs, PLAIN, target, _margin_note(ours, theirs))
+        yield Row(work, ours, theirs, PLAIN, target, _margin_note(ours, theirs), guide)
 
 
 def bench_own_parameters():
@@ -81,7 +84,9 @@ def bench_own_parameters():
         ours = measure(lambda: [make_sampler(m, GRID).draw(1, rng) for m in models], 5, per=30)
         theirs = measure(lambda: [Plain(m, GRID, rng).max_stable() for m in models], 2, per=30)
     work = "exact brown-resnick field, 900 sites, own parameters (range 0.5–5, smoothness 0.3–1.8)"
-    yield Row(work, ours, theirs, PLAIN, "15×", _margin_note(ours, theirs))
+    yield Row(
+        work, ours, theirs, PLAIN, "22 ms", _margin_note(ours, theirs), "SpatialExtremes 327 ms"
+    )
 
 
 def bench_max_risk():
@@ -93,7 +98,7 @@ def bench_max_risk():
         ours = measure(lambda: sampler.draw(1000, rng), 3, per=1000)
         theirs = measure(lambda: [plain.max_risk() for _ in range(60)], 2, per=60)
     work = "max-risk event, 2,500 sites (range 0.2, smoothness 1)"
-    yield Row(work, ours, theirs, "plain rejection", "30×; 6 ms", "one thread")
+    yield Row(work, ours, theirs, "plain rejection", "6 ms", "one thread", "mev 180 ms")
 
 
 def _large(work, risk, n, warp):

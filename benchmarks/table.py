@@ -15,7 +15,7 @@ def lines_of(name: str) -> list[str]:
 def _line(row: Row) -> str:
     ratio = "" if row.baseline is None else f"{row.baseline.seconds / row.ours.seconds:.3g}×"
     cells = [row.work, *_cost(row.ours), row.baseline_name, *_cost(row.baseline), ratio]
-    return "| " + " | ".join([*cells, row.target, row.note]) + " |"
+    return "| " + " | ".join([*cells, row.guide, row.target, row.note]) + " |"
 
 
 def _cost(cost: Measured | None) -> tuple[str, str]:

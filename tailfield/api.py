@@ -26,7 +26,7 @@ from tailfield.estimators.spec import FitSpec
 from tailfield.estimators.storage import load_fit
 from tailfield.feedback import warn
 from tailfield.models.model import Model
-from tailfield.models.truths import make_truth
+from tailfield.models.truths import make_model
 from tailfield.platform.reports.fit import fit_report, model_name
 from tailfield.platform.tracking import Tracker
 from tailfield.platform.workflows import predict as predictions
@@ -59,7 +59,7 @@ def model(
 ) -> Model:
     """A model with known parameters. A warp is drawn from `warp_seed`, and scaled to the sites."""
     family = {"correlation": correlation, "df": df, "risk": risk, "warp": warp}
-    return make_truth(process, _sites(sites), range, smoothness, warp_seed=warp_seed, **family)  # type: ignore[arg-type]
+    return make_model(process, _sites(sites), range, smoothness, warp_seed=warp_seed, **family)  # type: ignore[arg-type]
 
 
 def simulate(

@@ -57,7 +57,15 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_every_option_has_help():
+def test_every_option_has_help_and_shows_its_default():
     found = typer.main.get_command(cli.build_app()).commands
     assert list(found) == list(cli.COMMANDS)
-    assert [(name, p.name) for name in found for p in found[name].params if not p.help] == []
+    every = [(name, p) for name in found for p in found[name].params]
+    assert [(name, p.name) for name, p in every if not p.help] == []
+    valued = [(name, p) for name, p in every if not p.required and p.default is not False]
+    silent = [
+        (name, p.name)
+        for name, p in valued
+        if not (isinstance(p.show_default, str) or (p.show_default and p.default is not None))
+    ]
+    assert len(valued) > 100 and silent == []

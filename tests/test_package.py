@@ -1,7 +1,8 @@
 import importlib.metadata
-import re
 import tomllib
 from pathlib import Path
+
+from packaging.requirements import Requirement
 
 import tailfield
 from tailfield import api
@@ -10,11 +11,11 @@ ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 
-def test_the_lowest_declared_versions_are_the_tested_ones():
-    pins = (ROOT / "constraints.txt").read_text().lower().split()
-    for requirement in PROJECT["dependencies"]:
-        name, lowest = re.match(r"([\w-]+)(?:\[.*\])?>=([\w.]+)", requirement).groups()
-        assert f"{name.lower()}=={lowest}" in pins
+def test_every_dependency_has_a_lower_bound_and_a_pin_above_it():
+    pins = dict(pin.split("==") for pin in (ROOT / "constraints.txt").read_text().lower().split())
+    for requirement in map(Requirement, PROJECT["dependencies"]):
+        assert any(bound.operator == ">=" for bound in requirement.specifier)
+        assert pins[requirement.name.lower()] in requirement.specifier
 
 
 def test_every_public_name_is_documented():

@@ -15,8 +15,10 @@ from tailfield.diagnostics.intervals import interval
 from tailfield.diagnostics.resampling import Resampler
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.model import make_model
+from tailfield.models.truths import make_model
 from tailfield.simulators.sampling import simulate
+
+pytestmark = pytest.mark.alone
 
 DATA_SETS, REPLICATES = 100, 25
 # The risk and the number of simulated rows, and the options of the fit.

@@ -8,7 +8,7 @@ from tailfield.data.sites import Sites
 from tailfield.diagnostics.recovery import chi_rmse
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.model import make_model
+from tailfield.models.truths import make_model
 from tailfield.simulators.sampling import simulate
 
 METHODS = {

@@ -16,6 +16,8 @@ import xarray as xr
 from tailfield import cli
 from validation.local_cluster import local_cluster, wait_until
 
+pytestmark = pytest.mark.alone
+
 STUDY = """
 repeats = 12
 [[scenario]]

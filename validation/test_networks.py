@@ -23,6 +23,8 @@ from tailfield.estimators.networks.prior import Prior
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.storage import is_network, load_network
 
+pytestmark = pytest.mark.alone
+
 TRAIN = [sys.executable, "-m", "tailfield", "train", "--no-track", "--json"]
 PAPERS_PRIOR = [
     "--grid",

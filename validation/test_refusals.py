@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
+pytestmark = pytest.mark.alone
+
 CAP_BYTES = 4 * 2**30
 
 

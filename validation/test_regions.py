@@ -8,8 +8,7 @@ from tailfield.data.sites import Sites
 from tailfield.diagnostics.partitions import recovery
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.model import make_model
-from tailfield.models.regions import four_region_model
+from tailfield.models.truths import four_region_model, make_model
 from tailfield.simulators.sampling import simulate
 
 SITES = Sites.on_grid(40, 40)

@@ -6,8 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from tailfield.data.sites import Sites
-from tailfield.models.regions import four_region_model
-from tailfield.models.truths import make_truth
+from tailfield.models.truths import four_region_model, make_model
 from tailfield.simulators.gaussian import gaussian_field
 from tailfield.simulators.peaks import SearchedPeaks
 from tailfield.simulators.sampling import simulate
@@ -19,7 +18,7 @@ GRID = Sites.on_grid(30, 30, (0, 30))
 @pytest.mark.parametrize(("range", "smoothness"), [(0.5, 1.8), (5, 0.3), (3, 2), (1000, 1)])
 @pytest.mark.parametrize("process", ["brown-resnick", "schlather"])
 def test_fields_on_900_sites(process, range, smoothness):
-    model = make_truth(process, GRID, range, smoothness)
+    model = make_model(process, GRID, range, smoothness)
     error = max_stable_error(simulate(model, GRID, 1000).values, model, GRID)
     print(f"\n{process}, range {range}, smoothness {smoothness}: worst error {error:.1f}")
     assert error < LIMIT
@@ -35,7 +34,7 @@ def test_fields_on_four_regions():
 
 def test_max_risk_events_on_2500_sites():
     sites = Sites.on_grid(50, 50)
-    model = make_truth("r-pareto", sites, 0.2, 1.0, risk="max")
+    model = make_model("r-pareto", sites, 0.2, 1.0, risk="max")
     error = pareto_error(simulate(model, sites, 10_000).values, model, sites)
     print(f"\nmax risk: worst error {error:.1f}")
     assert error < LIMIT
@@ -46,7 +45,7 @@ def test_the_variogram_of_a_vecchia_factor_on_100000_warped_sites(smoothness):
     """The factor's own variogram, from its rows, so no Monte Carlo error hides its bias."""
 
     sites = Sites.on_grid(400, 250)
-    model = make_truth("r-pareto", sites, 0.2, smoothness, warp="arch3")
+    model = make_model("r-pareto", sites, 0.2, smoothness, warp="arch3")
     field, size = gaussian_field(model.geometry, sites, False), len(sites)
     rank, starts = np.argsort(field.order), np.arange(size + 1) * field.given.shape[1]
     entries = (field.weights[field.order].ravel(), rank[field.given[field.order]].ravel(), starts)
@@ -63,7 +62,7 @@ def test_the_variogram_of_a_vecchia_factor_on_100000_warped_sites(smoothness):
 
 def test_searched_peaks_seldom_share_a_gaussian_field():
     sites = Sites.on_grid(120, 120)
-    field = gaussian_field(make_truth("r-pareto", sites, 0.2, 1.0).geometry, sites, False)
+    field = gaussian_field(make_model("r-pareto", sites, 0.2, 1.0).geometry, sites, False)
     search = SearchedPeaks(field)
     fields = field.draw(2000, np.random.default_rng(1))
     counts = np.array([len(search.possible_peaks(values)) for values in fields])

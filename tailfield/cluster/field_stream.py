@@ -8,7 +8,7 @@ from typing import Any
 from tailfield.cluster.training_store import TrainingStore
 from tailfield.errors import RunError
 from tailfield.estimators.networks.chunks import Chunk
-from tailfield.estimators.networks.prior import Fields
+from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.spec import NetworkSpec
 
 _AHEAD_AN_ACTOR = 3

@@ -13,7 +13,11 @@ _HTTP2_SETTINGS = b"\4"
 
 
 def is_loopback(address: str) -> bool:
-    host = address.rpartition(":")[0].strip("[]")
+    return names_loopback(address.rpartition(":")[0].strip("[]"))
+
+
+def names_loopback(host: str) -> bool:
+    """By the text alone: what another name resolves to can change."""
     try:
         return host == "localhost" or ipaddress.ip_address(host).is_loopback
     except ValueError:

@@ -20,8 +20,6 @@ from tailfield.cluster.private import (
 from tailfield.errors import RunError
 from tailfield.feedback import say, warn
 
-__all__ = ["Compute", "connect", "connected", "slots"]
-
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 
 

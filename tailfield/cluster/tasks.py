@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from tailfield.cluster.compute import Compute, Needs
 from tailfield.cluster.runtime import connect, slots
 from tailfield.feedback import quiet
-from tailfield.simulators.threads import one_thread
+from tailfield.threads import one_thread
 
 Key = TypeVar("Key")
 Work = Callable[[Any], Any]

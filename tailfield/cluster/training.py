@@ -14,7 +14,7 @@ from tailfield.cluster.training_store import TrainingStore
 from tailfield.cluster.training_worker import Job
 from tailfield.errors import InputError
 from tailfield.estimators.networks.chunks import Stream, chunks
-from tailfield.estimators.networks.prior import Fields
+from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.training import Checkpoint
 from tailfield.feedback import say

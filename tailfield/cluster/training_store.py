@@ -11,7 +11,7 @@ from safetensors import SafetensorError
 
 from tailfield.cluster.store import TaskStore, open_store
 from tailfield.estimators.networks.chunks import Chunk
-from tailfield.estimators.networks.prior import Fields
+from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.training import Checkpoint
 from tailfield.feedback import warn

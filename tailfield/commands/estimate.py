@@ -33,7 +33,7 @@ def estimate(
     with Tracker(tracking.experiment_name) as tracker:
         from tailfield.estimators.networks.storage import load_network
         from tailfield.estimators.problem import choose_device
-        from tailfield.platform.workflows.estimate import estimate_fields
+        from tailfield.platform.workflows.estimate import run_estimate
 
         network = load_network(net, choose_device(device))
-        return estimate_fields(network, observations, output, force, margins, draws, seed, tracker)
+        return run_estimate(network, observations, output, force, margins, draws, seed, tracker)

@@ -41,7 +41,7 @@ def explore(
     from tailfield.estimators.spec import FitSpec
     from tailfield.platform.workflows import explore as workflow
 
-    spec = FitSpec(
+    spec = FitSpec().replace(
         margins=margins,
         tail_level=tail_level,
         seasonal=seasonal,

@@ -28,10 +28,19 @@ def prepare(
         ),
     ] = None,
     total: Annotated[
-        str | None, Option("--sum", metavar="BLOCK", help=f"Add up over each block: {_BLOCKS}.")
+        str | None,
+        Option(
+            "--sum",
+            metavar="BLOCK",
+            help=f"Add up over each block: {_BLOCKS}.",
+            show_default="no sums",
+        ),
     ] = None,
     mean: Annotated[
-        str | None, Option(metavar="BLOCK", help="Average over each block, as for --sum.")
+        str | None,
+        Option(
+            metavar="BLOCK", help="Average over each block, as for --sum.", show_default="no means"
+        ),
     ] = None,
     rolling: Annotated[
         bool, Option("--rolling", help="Take --sum or --mean over the length up to every row.")
@@ -40,7 +49,10 @@ def prepare(
         bool, Option("--negate", help="Change the sign, to study minima as maxima.")
     ] = False,
     maxima: Annotated[
-        str | None, Option(metavar="BLOCK", help=f"Take each block's maximum: {_BLOCKS}.")
+        str | None,
+        Option(
+            metavar="BLOCK", help=f"Take each block's maximum: {_BLOCKS}.", show_default="no maxima"
+        ),
     ] = None,
     year_start: Annotated[
         int | None,
@@ -48,7 +60,7 @@ def prepare(
             min=1,
             max=12,
             metavar="MONTH",
-            help="The month in which a year begins.",
+            help="The month in which a year begins, from 1 to 12.",
             show_default="1, or 10 for a water year",
         ),
     ] = None,
@@ -56,23 +68,28 @@ def prepare(
         float,
         Option(
             metavar="SHARE",
-            help="A maximum or mean is missing if more of its block is. A sum allows no gap.",
+            help="The share of a block that a maximum or mean may lack. A sum allows no gap.",
         ),
     ] = 0.1,
-    thin: Annotated[int | None, Option(min=1, metavar="N", help="Keep one row in N.")] = None,
+    thin: Annotated[
+        int | None, Option(min=1, metavar="N", help="Keep one row in N.", show_default="every row")
+    ] = None,
     decluster: Annotated[
         int | None,
         Option(
-            min=1, metavar="N", help="Keep the peaks of the spatial mean, over N time steps apart."
+            min=1,
+            metavar="N",
+            help="Keep the peaks of the spatial mean, over N time steps apart.",
+            show_default="every row",
         ),
     ] = None,
     force: Force = False,
 ) -> "Outcome":
     """Cut boxes and seasons, and take sums, means or block maxima; write NetCDF."""
     from tailfield.data.preparing.recipe import Recipe
-    from tailfield.platform.workflows.prepare import prepare_files
+    from tailfield.platform.workflows.prepare import run_prepare
 
     recipe = Recipe(
         season, total, mean, rolling, negate, maxima, year_start, max_missing, thin, decluster
     )
-    return prepare_files(data, asdict(reading), recipe, output, force)
+    return run_prepare(data, asdict(reading), recipe, output, force)

@@ -36,7 +36,11 @@ class Reading:
 
     sites: Annotated[
         Path | None,
-        _option("A table with the columns site, and x, y or lon, lat.", metavar="FILE"),
+        _option(
+            "A table with the columns site, and x, y or lon, lat.",
+            metavar="FILE",
+            default="the data's own",
+        ),
     ] = None
     var: Annotated[
         str | None, _option("The variable or column.", metavar="NAME", default="the only one")
@@ -61,6 +65,7 @@ class Reading:
             "Keep one value of a dimension or column, such as level=850, or an Excel sheet=NAME. "
             "May be repeated.",
             metavar="NAME=VALUE",
+            default="all",
         ),
     ] = None
     missing: Annotated[

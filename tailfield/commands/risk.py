@@ -25,7 +25,7 @@ def risk(
             metavar="FILE",
             help="A table of the sites to include, with the columns site and weight (1 if absent). "
             "The total is then the sum of weight × value, and not the areal mean.",
-            show_default=False,
+            show_default="all, as an areal mean",
         ),
     ] = None,
     years: Annotated[
@@ -64,7 +64,6 @@ def risk(
         raise InputError("Give the sites by --site or by --sites, not both.")
     periods, counts = _numbers(years, "--years"), _numbers(at_least, "--at-least")
 
-    from tailfield.cluster.compute import Compute
     from tailfield.data.reading import read_site_weights
     from tailfield.diagnostics.risk import Question
     from tailfield.estimators.storage import load_fit
@@ -77,10 +76,9 @@ def risk(
         listed = read_site_weights(sites, fitted.data.sites.names)
         names, weights = fitted.data.sites.names[listed > 0].tolist(), listed[listed > 0].tolist()
     question = Question.about(fitted.data, names, weights, periods, counts, per_year, n)
-    compute = Compute(parallel.workers, parallel.address)
     with Tracker(tracking.experiment_name) as tracker:
         return workflow.run_risk(
-            fitted, question, replicates, seed, output, force, compute, tracker
+            fitted, question, replicates, seed, output, force, parallel.compute(), tracker
         )
 
 

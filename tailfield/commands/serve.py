@@ -20,7 +20,9 @@ def serve(
     host: Annotated[
         str, Option(help="The address to listen on. Any but loopback needs a token.")
     ] = "127.0.0.1",
-    port: Annotated[int, Option(min=0, max=65535, help="0 takes any free port.")] = 8000,
+    port: Annotated[
+        int, Option(min=0, max=65535, help="The port to listen on; 0 takes any free one.")
+    ] = 8000,
     token: Annotated[
         str | None,
         Option(
@@ -36,6 +38,6 @@ def serve(
     from tailfield.platform.serving.address import Address
 
     address = Address.checked(host, port, token)
-    from tailfield.platform.workflows.serve import serve_model
+    from tailfield.platform.workflows.serve import run_serve
 
-    return serve_model(model, address, workers, device)
+    return run_serve(model, address, workers, device)

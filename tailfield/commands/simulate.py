@@ -72,7 +72,7 @@ def simulate(
     ] = False,
     grid: Annotated[
         str | None,
-        Option(metavar="NXxNY", help="Columns by rows.", show_default="the fit's sites"),
+        Option(metavar="NXxNY", help="Columns by rows, in cells.", show_default="the fit's sites"),
     ] = None,
     extent: Annotated[
         str | None,
@@ -105,10 +105,10 @@ def simulate(
     ends = number_pair(extent or "0,1", ",", "--extent", "0,30")
 
     from tailfield.data.reading import read_sites
-    from tailfield.models.truths import grid_sites
+    from tailfield.data.sites import Sites
     from tailfield.platform.workflows.simulate import run_simulate
 
-    places = grid_sites(cells, ends) if cells else None if sites is None else read_sites(sites)
+    places = Sites.on_grid(*cells, ends) if cells else None if sites is None else read_sites(sites)
     return run_simulate(
         fit or given, places, n, seed, data_units, output, force, parallel.compute()
     )

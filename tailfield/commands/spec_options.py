@@ -30,7 +30,11 @@ class ModelOptions:
     ] = None
     method: Annotated[
         str | None,
-        _option("Model", "wls, gsm or spectral for r-pareto; else pairwise.", "wls or pairwise"),
+        _option(
+            "Model",
+            "wls, gsm or spectral for r-pareto; else pairwise.",
+            "wls, or Vecchia past 2,000 sites with --margins none",
+        ),
     ] = None
     correlation: Annotated[
         str | None,
@@ -95,7 +99,7 @@ class ModelOptions:
         _option(
             "Estimation",
             "Neighbours a site in the Vecchia form of gsm or spectral.",
-            "exact",
+            "exact if --method is given; else 10 or 20 past 2,000 sites",
             metavar="M",
         ),
     ] = None
@@ -126,7 +130,8 @@ class ModelOptions:
         str | None,
         _option(
             "Estimation",
-            "Rows that depend on each other, for standard errors and resampling.",
+            "Rows that depend on each other, for standard errors and resampling: runs of this many "
+            "rows, or the groups of a coordinate.",
             "the data's seasons or years",
             metavar="LENGTH|COORD",
         ),
@@ -173,7 +178,7 @@ class GeometryOptions:
         _option(
             "Geometry",
             "Start from a table with the columns site and region.",
-            False,
+            "no regions",
             metavar="FILE",
         ),
     ] = None

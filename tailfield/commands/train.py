@@ -109,6 +109,6 @@ def train(
     options: dict[str, Any] = {"method": method, "fields": fields, "steps": steps}
     spec = NetworkSpec(prior=prior, patience=patience, seed=seed, **options)
     with Tracker(tracking.experiment_name) as tracker:
-        from tailfield.platform.workflows.train import train_network
+        from tailfield.platform.workflows.train import run_train
 
-        return train_network(spec, output, force, workers, address, device, tracker)
+        return run_train(spec, output, force, workers, address, device, tracker)

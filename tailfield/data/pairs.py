@@ -41,7 +41,7 @@ def sample_pairs(
             if len(sites) > 1
             else "Pairs need at least two sites; give more."
         )
-    wanted = available if amount is None else round(amount * available if amount <= 1 else amount)
+    wanted = sample_size(amount, available)
     points, reach = sites.cartesian(), _chord(sites, max_distance)
     if wanted >= available and max_distance is None:
         first, second = np.triu_indices(len(sites), 1)
@@ -56,6 +56,13 @@ def sample_pairs(
         codes = _fill_classes(blocks, edges, max(wanted, 1), np.random.default_rng(seed))
     first, second = np.divmod(np.sort(codes), len(sites))
     return first, second
+
+
+def sample_size(amount: float | None, available: int) -> int:
+    """How many of the available pairs `amount` stands for."""
+    if amount is None:
+        return available
+    return min(round(amount * available if amount <= 1 else amount), available)
 
 
 def count_pairs(sites: Sites, max_distance: float | None = None) -> int:

@@ -7,10 +7,8 @@ import numpy as np
 from tailfield.data import dates
 from tailfield.data.calendar import members
 from tailfield.data.record import Record
-from tailfield.data.survey import Survey
+from tailfield.data.survey import PACKING_NOISE, Survey
 from tailfield.errors import InputError
-
-_NOISE = 5e-5  # As a share of the largest total: a smaller fall is rounding, not a restart.
 
 
 def settle_running_total(record: Record, found: Survey, rain: bool, stated: bool | None) -> Record:
@@ -41,7 +39,7 @@ def _differenced(record: Record, found: Survey) -> Record:
     step = dates.usual_step(ticks) or 1
     follows = np.r_[False, (np.diff(ticks) < 1.5 * step) & (np.diff(members(outline)) == 0)]
     restarts, cycle = _restarts(outline.times, found.falls_at & follows)
-    noise = _NOISE * found.high
+    noise = PACKING_NOISE * found.high  # A smaller fall is rounding, not a restart.
 
     def read(rows: np.ndarray, sites: np.ndarray) -> np.ndarray:
         needed, at = np.unique([rows, np.maximum(rows - 1, 0)], return_inverse=True)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tailfield.data.limits import MAX_SITES, require_at_most
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
 
@@ -52,8 +53,10 @@ class Sites:
         return cls(labels.astype(str), points, lonlat)
 
     @classmethod
-    def on_grid(cls, nx: int, ny: int, extent: tuple[float, float] = (0.0, 1.0)) -> Sites:
+    def on_grid(cls, nx: float, ny: float, extent: tuple[float, float] = (0.0, 1.0)) -> Sites:
         """A grid of square cells whose longer side runs over `extent`, both ends included."""
+        _check_grid(nx, ny, *extent)
+        nx, ny = int(nx), int(ny)
         axis = np.linspace(*extent, max(nx, ny))
         x, y = axis[:nx], axis[:ny]
         coords = np.column_stack([np.tile(x, ny), np.repeat(y, nx)])
@@ -116,3 +119,16 @@ class Sites:
     def extent(self) -> float:
         """The diagonal of the box around the sites."""
         return float(np.linalg.norm(np.ptp(self.cartesian(), axis=0)))
+
+
+def _check_grid(nx: float, ny: float, low: float, high: float) -> None:
+    if any(count < 1 or count % 1 for count in (nx, ny)):
+        raise InputError("A grid needs whole numbers of columns and rows; give 1 or more of each.")
+    require_at_most(nx * ny, MAX_SITES, "sites", "use a smaller grid")
+    if not 1e-9 * max(abs(low), abs(high), 1e-90) < high - low < 1e100:
+        raise InputError(f"The extent must rise, as 0,30 does, not run from {low:g} to {high:g}.")
+
+
+def on_a_line(points: np.ndarray) -> bool:
+    spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    return bool(spreads[1] <= 1e-3 * spreads[0])

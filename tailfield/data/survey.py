@@ -12,6 +12,7 @@ _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999
 _OTHERS = [9999999, 888, 8888, 7777, 9998, 32766, 32767, 32768, 65535, 2**31 - 1, 2**31]
 _CODES = {float(kind(code)) for code in (*_NINES, *_OTHERS, 1e20) for kind in (float, np.float32)}
 HUGE = 1e30  # Beyond any measurement and any simulated tail: fill values such as 9.97e36 lie here.
+PACKING_NOISE = 5e-5  # What packing into 16 bits may move a value by, as a share of the largest.
 _WATCHED_SITES = 256
 
 
@@ -69,15 +70,10 @@ class Survey:
 
     def _follow(self, values: np.ndarray, rows: np.ndarray) -> None:
         change = np.diff(values, axis=0)
-        noise = rounding_noise(values)
+        noise = PACKING_NOISE * float(np.fmax.reduce(np.abs(values), axis=None, initial=0))
         self.rises += int(np.count_nonzero(change > noise))
         self.falls += int(np.count_nonzero(change < -noise))
         self.falls_at[rows[1:]] |= (change < -noise).any(axis=1)
-
-
-def rounding_noise(values: np.ndarray) -> float:
-    """What packing into 16 bits may move a value by."""
-    return 5e-5 * float(np.fmax.reduce(np.abs(values), axis=None, initial=0))
 
 
 def survey(record: Record) -> Survey:

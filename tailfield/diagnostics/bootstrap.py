@@ -113,4 +113,9 @@ def _warnings(resampler: Resampler, table: pd.DataFrame) -> tuple[str, ...]:
     if resampler.hold_warp and (spec.warp != "none" or spec.regional):
         held = "regions were" if spec.regional else "warp was"
         warnings.append(f"The {held} held, so the intervals leave out that uncertainty.")
+    if spec.vecchia:
+        warnings.append(
+            "The intervals leave out the bias of the Vecchia approximation, which on thousands of "
+            "sites can exceed their width; a fit with a larger --vecchia shows its size."
+        )
     return tuple(warnings)

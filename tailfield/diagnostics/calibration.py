@@ -9,9 +9,10 @@ import pandas as pd
 
 from tailfield.diagnostics.posterior_scores import scores, tidy
 from tailfield.estimators.networks.chunks import SIBLINGS
+from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.network import Network
 from tailfield.estimators.networks.posterior import Posterior
-from tailfield.estimators.networks.prior import PARAMETERS, Fields
+from tailfield.estimators.networks.prior import PARAMETERS
 
 _DRAWS = 199
 _MOST_GROUPS = 200

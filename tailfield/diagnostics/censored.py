@@ -7,16 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import torch
 from scipy.linalg import cholesky, solve_triangular
-from threadpoolctl import threadpool_limits
 
-from tailfield.diagnostics.orthant import log_orthant
+from tailfield.diagnostics.orthant import POINTS, log_orthant
+from tailfield.threads import one_thread
 
 _SPECTRAL_DRAWS = 20_000
 _JITTER = 1e-10
 
 
 def censored_nll(
-    gamma: np.ndarray, z: np.ndarray, seed: int = 0, points: int = 128
+    gamma: np.ndarray, z: np.ndarray, seed: int = 0, points: int = POINTS
 ) -> tuple[float, float]:
     """The negative log-likelihood of the rows of z with a value above 1, and its Monte Carlo error.
 
@@ -32,9 +32,10 @@ def censored_nll(
             seen = ~np.isnan(z[k])
             return _log_intensity(gamma[np.ix_(seen, seen)], z[k, seen], streams[k], points)
         site, others = k - len(z), np.delete(np.arange(len(gamma)), k - len(z))
-        return log_orthant(gamma[site, others], _about(gamma, site, others), streams[k], 2 * points)
+        sigma = _about(gamma, site, others)
+        return log_orthant(gamma[site, others], sigma, streams[k], 2 * points, tilted=False)
 
-    with ThreadPoolExecutor(torch.get_num_threads()) as threads, threadpool_limits(1, "blas"):
+    with ThreadPoolExecutor(torch.get_num_threads()) as threads, one_thread():
         logs, variances = np.array(list(threads.map(term, range(len(streams))))).T
     parts, events = np.exp(logs[len(z) :]), slice(len(z))
     saved, saved_variance = _log_shares(gamma, ~np.isnan(z), last)

@@ -8,12 +8,12 @@ from scipy import special
 
 from tailfield.data import calendar
 from tailfield.data.observations import Observations
+from tailfield.data.slices import bounded_slices
 from tailfield.estimators.margins.likelihood import Samples
 from tailfield.estimators.margins.newton import maximise
 from tailfield.estimators.margins.safeguards import ENOUGH_VALUES
 from tailfield.estimators.margins.tails import excesses_above
 from tailfield.models.margins import GEVMargins, GPDMargins, Margins, RankMargins
-from tailfield.models.margins.base import site_blocks
 from tailfield.models.margins.shape import bend
 
 FALSE_DISCOVERY_RATE = 0.05
@@ -51,7 +51,7 @@ def goodness_of_fit(observations: Observations, margins: Margins) -> pd.DataFram
     """
     distance, count = np.full(len(margins), np.nan), np.zeros(len(margins), dtype=np.int64)
     if "shape" in margins.parameters:
-        for block in site_blocks(len(margins), len(observations), size=2**20):
+        for block in bounded_slices(len(margins), len(observations), size=2**20):
             ordered = fitted_survival(observations, margins, np.arange(len(margins))[block])
             distance[block], count[block] = ks_distance(ordered), (~np.isnan(ordered)).sum(axis=1)
     statistic = np.where(count >= _FEWEST_TO_TEST, _scaled(distance, count.clip(1)), np.nan)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailfield.models.margins.base import site_blocks
-from tailfield.models.margins.rank import uniform_scores
+from tailfield.data.slices import bounded_slices
+from tailfield.estimators.empirical import rank_levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +22,12 @@ class PairScores:
     @classmethod
     def of(cls, values: np.ndarray, first: np.ndarray, second: np.ndarray) -> PairScores:
         used, index = np.unique(np.concatenate([first, second]), return_inverse=True)
-        return cls(np.ascontiguousarray(uniform_scores(values[:, used]).T), *np.split(index, 2))
+        return cls(rank_levels(values[:, used]), *np.split(index, 2))
 
     def __len__(self) -> int:
         return len(self.first)
 
     def chunks(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Some of the pairs, and the scores (pair, time) at their two ends."""
-        for pairs in site_blocks(len(self), self.scores.shape[1], size=2**18):
+        for pairs in bounded_slices(len(self), self.scores.shape[1], size=2**18):
             yield pairs, self.scores[self.first[pairs]], self.scores[self.second[pairs]]

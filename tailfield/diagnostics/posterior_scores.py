@@ -5,8 +5,9 @@ import pandas as pd
 import torch
 
 from tailfield.estimators.networks.energy import energy_score
+from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.posterior import Posterior, central_interval
-from tailfield.estimators.networks.prior import PARAMETERS, Fields
+from tailfield.estimators.networks.prior import PARAMETERS
 
 LEVELS = (50, 75, 95)
 

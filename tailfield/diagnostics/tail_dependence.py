@@ -1,15 +1,19 @@
 """Empirical χ_q, and whether it fades as q rises."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
+from tailfield.data import calendar
 from tailfield.data.observations import Observations
 from tailfield.data.sites import Sites
 from tailfield.diagnostics.pair_scores import PairScores
+from tailfield.estimators.result import Fit
+from tailfield.models.margins.base import Margins
+from tailfield.models.processes import InvertedBrownResnick
 
 _TIME_BLOCKS = 30
 _MOST_VALUES = 3_000_000
@@ -18,7 +22,7 @@ _SIGNIFICANCE = 0.01
 _LEAST_DECAY = 0.04
 
 
-def empirical_chi(
+def chi_by_level(
     values: np.ndarray, first: np.ndarray, second: np.ndarray, levels: Sequence[float]
 ) -> np.ndarray:
     """χ_q (level, pair): times with both ranks above q, over the mean count with one above.
@@ -89,6 +93,22 @@ def independence_warning(observations: Observations) -> str | None:
         "r-pareto and max-stable models will overstate how widely rarer events strike; "
         "compare --process inverted-brown-resnick."
     )
+
+
+def overstated_dependence(fit: Fit) -> list[str]:
+    """`independence_warning` for a fit's data, unless its process allows for that."""
+    if isinstance(fit.model.process, InvertedBrownResnick):
+        return []
+    warning = independence_warning(without_seasons(fit.data, fit.model.margins))
+    return [warning] if warning else []
+
+
+def without_seasons(observations: Observations, margins: Margins | None) -> Observations:
+    """Take out a seasonal cycle, which all sites share and which would pass for dependence."""
+    if margins is None or not margins.seasonal:
+        return observations
+    values = margins.standardise(observations.values, "exponential", calendar.months(observations))
+    return replace(observations, values=values)
 
 
 def _pairs_at_all_scales(sites: Sites, count: int) -> tuple[np.ndarray, np.ndarray]:

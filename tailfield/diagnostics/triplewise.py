@@ -11,8 +11,8 @@ from scipy.integrate import quad_vec
 from scipy.spatial import KDTree
 
 from tailfield.data.sites import Sites
+from tailfield.data.slices import bounded_slices
 from tailfield.diagnostics.madogram import sites_apart
-from tailfield.models.margins.base import site_blocks
 from tailfield.models.margins.rank import uniform_scores
 from tailfield.models.model import Model
 from tailfield.models.processes import InvertedBrownResnick, Process, RPareto
@@ -50,8 +50,8 @@ def empirical_triplewise(
     seen, above = (flags[:, index.reshape(-1, 3)] for flags in (~np.isnan(scores), scores > q))
     counts = np.hstack([above.all(axis=2), above.mean(axis=2) * seen.all(axis=2)])
     rng, sums = np.random.default_rng(seed), [counts.sum(axis=0, keepdims=True)]
-    for chunk in site_blocks(replicates, len(values), size=2**19):
-        size = len(range(replicates)[chunk])
+    for chunk in bounded_slices(replicates, len(values), size=2**19):
+        size = chunk.stop - chunk.start
         sums.append(stationary_weights(len(values), size, mean_block, rng) @ counts)
     joint, single = np.hsplit(np.vstack(sums), 2)
     chi = pd.DataFrame(joint) / single
@@ -84,11 +84,6 @@ def model_triplewise(
     if q is None or isinstance(process, RPareto):
         return np.maximum(3 - theta.sum(axis=1) + theta3, 0)
     return (1 - 3 * q + (q**theta).sum(axis=1) - q**theta3) / (1 - q)
-
-
-def triplewise_theta(model: Model, sites: Sites, triples: np.ndarray) -> np.ndarray:
-    """The extremal coefficient of each triple, in [1, 3]."""
-    return _theta3(model.process, _sides(model, sites, triples))
 
 
 def _sides(model: Model, sites: Sites, triples: np.ndarray) -> np.ndarray:

@@ -3,13 +3,14 @@
 from typing import Any
 
 from tailfield.data.observations import Observations
-from tailfield.estimators.defaults import resolve
+from tailfield.estimators.defaults import MOST_DENSE_SITES, resolve
 from tailfield.estimators.fitting import can_warp
 from tailfield.estimators.spec import FitSpec
 
 _FEWEST_FOR_LINEAR, _FEWEST_FOR_DEEP, _FEWEST_FOR_FINE, _FEWEST_FOR_REGIONS = 8, 20, 50, 100
 _MOST_FOR_SPLINE = 400
 _SITES_A_REGION, _MOST_REGIONS = 16, 100
+_PAIRS_ON_MANY_SITES = 20_000  # An analysis makes some fifty fits, and more pairs gain little.
 
 
 def candidates(given: FitSpec, data: Observations) -> dict[str, FitSpec]:
@@ -29,7 +30,16 @@ def candidates(given: FitSpec, data: Observations) -> dict[str, FitSpec]:
     if str(base.process).endswith("brown-resnick") and count >= _FEWEST_FOR_REGIONS:
         side = int(min(count / _SITES_A_REGION, _MOST_REGIONS) ** 0.5 + 0.5)
         changes["regions"] = {"regions": side * side}
-    return {name: resolve(base.replace(**change), data) for name, change in changes.items()}
+    specs = {name: resolve(base.replace(**change), data) for name, change in changes.items()}
+    return {name: _on_fewer_pairs(spec, count) for name, spec in specs.items()}
+
+
+def _on_fewer_pairs(spec: FitSpec, count: int) -> FitSpec:
+    """Regions choose their own pairs, and the user may have chosen too."""
+    chosen = spec.regional or spec.pairs or spec.max_distance
+    if count <= MOST_DENSE_SITES or spec.method != "pairwise" or chosen:
+        return spec
+    return spec.replace(pairs=_PAIRS_ON_MANY_SITES)
 
 
 def _warps(base: FitSpec, count: int) -> list[str]:

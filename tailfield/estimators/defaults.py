@@ -1,9 +1,11 @@
 """Filling what a spec leaves open from the data."""
 
+import math
 from typing import Any
 
 from tailfield.data.calendar import looks_like_maxima
 from tailfield.data.observations import Observations
+from tailfield.data.pairs import sample_size
 from tailfield.estimators.margins.tails import default_tail_level
 from tailfield.estimators.spec import PARETO_METHODS, FitSpec
 from tailfield.models.processes import PROCESSES
@@ -11,6 +13,7 @@ from tailfield.models.warps.deep import unit_names
 
 MOST_DENSE_SITES = 2000
 _LARGE_SCALE_PAIRS = 200_000
+_MOST_SITES_FOR_20_NEIGHBOURS = 30_000
 _WANTED_EVENTS = 60
 
 
@@ -100,7 +103,9 @@ def _pareto_method(spec: FitSpec, sites: int) -> dict[str, Any]:
     if spec.method is not None or sites <= MOST_DENSE_SITES:
         return {"method": "wls"}
     if spec.margins == "none" and not wants_pairs:
-        return {"method": factored, "vecchia": 10}
+        # Ten neighbours bias the likelihood's smoothness by −0.005; twenty cost 2.5 times as much.
+        roomy = factored == "spectral" and sites <= _MOST_SITES_FOR_20_NEIGHBOURS
+        return {"method": factored, "vecchia": 20 if roomy else 10}
     return {"method": "wls", "pairs": _LARGE_SCALE_PAIRS}
 
 
@@ -109,6 +114,5 @@ def _ridge(spec: FitSpec, sites: int) -> float:
     first is scaled by their number."""
     if spec.method != "wls":
         return 3.0 if sites <= 1000 else 100.0
-    pairs, wanted = sites * (sites - 1) / 2, spec.pairs or 1
-    used = min(wanted, pairs) if wanted > 1 else wanted * pairs
+    used = sample_size(spec.pairs, math.comb(sites, 2))
     return float(f"{max(3 * used / (800 * 799 / 2), 0.1):.2g}")

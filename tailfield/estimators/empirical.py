@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from tailfield.data.slices import bounded_slices
 from tailfield.models.margins.rank import uniform_scores
 
 _VALUES_A_CHUNK = 2**17
@@ -70,6 +71,5 @@ def _by_pair(
     first: np.ndarray,
     second: np.ndarray,
 ) -> np.ndarray:
-    step = max(1, _VALUES_A_CHUNK // one.shape[1])
-    chunks = (slice(start, start + step) for start in range(0, max(len(first), 1), step))
+    chunks = bounded_slices(max(len(first), 1), one.shape[1], _VALUES_A_CHUNK)
     return np.concatenate([measure(one[first[k]], other[second[k]]) for k in chunks])

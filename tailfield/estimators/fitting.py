@@ -4,25 +4,22 @@ import time
 from dataclasses import replace
 
 import numpy as np
-import torch
-from scipy.spatial import cKDTree
 
 from tailfield.data.calendar import months, time_blocks
 from tailfield.data.checks import check_for_fitting
 from tailfield.data.limits import require_memory
 from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.sites import on_a_line
 from tailfield.errors import InputError
-from tailfield.estimators.defaults import are_maxima, resolve
+from tailfield.estimators.defaults import resolve
+from tailfield.estimators.doubts import doubts_about
 from tailfield.estimators.margins import fit_margins
 from tailfield.estimators.problem import Estimate, Problem, TaskMap, choose_device, serial_map
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.models.margins.base import Margins
 from tailfield.models.model import Model
-from tailfield.models.plane import Plane
 from tailfield.models.processes import PROCESSES
-from tailfield.models.scales import from_survival
 
 FEWEST_WARPED_SITES = 10
 
@@ -49,7 +46,7 @@ def fit(
     model = replace(estimate.model, margins=margins)
     for module in (model.process, model.geometry):
         module.cpu()
-    warnings += estimate.warnings + _doubts(estimate, observations, spec)
+    warnings += estimate.warnings + doubts_about(estimate, observations, spec)
     found = estimate.optimum, estimate.metrics, estimate.intervals, estimate.tables
     return Fit(spec, model, observations, *found, warnings, time.perf_counter() - began)
 
@@ -81,10 +78,8 @@ def dense_bytes(spec: FitSpec, sites: int) -> int:
 
 
 def can_warp(observations: Observations, warp: str) -> bool:
-    plane = observations.sites.planar()
-    spreads = np.linalg.svd(plane - plane.mean(axis=0), compute_uv=False)
-    enough = len(plane) >= (4 if warp == "linear" else FEWEST_WARPED_SITES)
-    return enough and bool(spreads[1] > 1e-3 * spreads[0])
+    enough = len(observations.sites) >= (4 if warp == "linear" else FEWEST_WARPED_SITES)
+    return enough and not on_a_line(observations.sites.planar())
 
 
 def margins_for(data: Observations, spec: FitSpec) -> tuple[Margins | None, tuple[str, ...]]:
@@ -143,60 +138,3 @@ def _estimate(problem: Problem) -> Estimate:
     from tailfield.estimators.pareto import fit_pareto
 
     return fit_pareto(problem)
-
-
-def _doubts(estimate: Estimate, data: Observations, spec: FitSpec) -> tuple[str, ...]:
-    """Reasons not to take the numbers at face value."""
-    doubts = []
-    if not estimate.optimum.converged:
-        doubts.append(
-            f"The fit did not converge in {len(estimate.optimum.curve) - 1} steps; "
-            "raise --max-steps, or use a simpler model."
-        )
-    for name in estimate.optimum.on_bound:
-        meaning = "the model may not suit these data"
-        if name == "warp weights":
-            meaning = "the warp bends somewhere as far as its units allow"
-        doubts.append(f"The fit sits on a bound of its {name}: {meaning}.")
-    if isinstance(estimate.model.geometry, Plane):
-        ratio = estimate.model.parameters["range"] / data.sites.extent()
-        if not 1e-4 < ratio < 100 or _all_independent(estimate.model, data.sites):
-            doubts.append(
-                f"The range is {ratio:.2g} times the domain's size, so these sites barely show it."
-            )
-    uncensored = spec.method == "pairwise" and not spec.threshold
-    if uncensored and spec.margins == "rank" and not are_maxima(spec, data):
-        doubts.append(
-            "The rows do not look like block maxima; give --threshold to fit their tail alone, "
-            "or --maxima if they are."
-        )
-    if spec.margins == "none":
-        doubts += _scale_doubts(data, spec)
-    return tuple(doubts)
-
-
-def _all_independent(model: Model, sites: Sites) -> bool:
-    """Whether even nearest neighbours are independent: there the loss is flat in the range."""
-    points = sites.cartesian()
-    nearest = cKDTree(points).query(points, 2)[1][:, 1]
-    gamma = torch.from_numpy(model.geometry.pairs(sites, np.arange(len(sites)), nearest))
-    return bool(model.process.theta(gamma).min() > 1.995)
-
-
-def _scale_doubts(data: Observations, spec: FitSpec) -> list[str]:
-    if spec.process == "r-pareto":
-        drawn = data.attrs.get("risk", spec.risk)
-        # Events of one risk hold all those of a smaller one, and nothing is larger than the sum.
-        if spec.threshold or drawn in (spec.risk, "sum"):
-            return []
-        return [
-            f"The events were drawn for the risk {drawn}, not {spec.risk}, which biases the fit."
-        ]
-    scale = PROCESSES[str(spec.process)].scale
-    median, expected = np.nanmedian(data.values), float(from_survival(np.array(0.5), scale))
-    if abs(np.log(median / expected)) < max(0.3, 5 / np.sqrt(len(data))):
-        return []
-    return [
-        f"The data's median is {median:.3g}, but {expected:.3g} on the {scale} scale that "
-        "--margins none assumes; use --margins gev or rank."
-    ]

@@ -1,6 +1,5 @@
 """L-BFGS-B on torch modules."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,14 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy.optimize import minimize
-from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
 
 from tailfield.errors import RunError
 from tailfield.feedback import progress
+from tailfield.threads import blas_threads
 
 _PLATEAU_STEPS = 20
-_thread_pools = functools.cache(ThreadpoolController)
 
 
 @dataclass(frozen=True)
@@ -64,8 +62,7 @@ def minimise(
     def flat() -> bool:
         return len(curve) > _PLATEAU_STEPS and curve[-1 - _PLATEAU_STEPS] - curve[-1] < plateau
 
-    limit = _thread_pools().limit(limits=None if threaded_blas else 1, user_api="blas")
-    with limit, progress("Optimising", max_steps) as advance:
+    with blas_threads(None if threaded_blas else 1), progress("Optimising", max_steps) as advance:
 
         def after_step(intermediate_result: object) -> None:
             curve.append(float(intermediate_result.fun) * scale)  # type: ignore[attr-defined]

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import Field, model_validator
 
 from tailfield.errors import InputError
+from tailfield.estimators.settings import Settings
 from tailfield.models.model import make_variogram
 from tailfield.models.risks import Risk
 from tailfield.models.warps.deep import unit_names
@@ -14,10 +15,8 @@ from tailfield.models.warps.deep import unit_names
 PARETO_METHODS = ("wls", "gsm", "spectral")
 
 
-class FitSpec(BaseModel):
+class FitSpec(Settings):
     """Each field is the `fit` option of that name. None is chosen from the data."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     process: str | None = None
     method: Literal["wls", "gsm", "spectral", "pairwise"] | None = None
@@ -25,42 +24,36 @@ class FitSpec(BaseModel):
     maxima: bool | None = None
 
     margins: Literal["gpd", "gev", "rank", "none"] | None = None
-    tail_level: float | None = Field(None, gt=0, lt=1)
+    tail_level: float | None = Field(default=None, gt=0, lt=1)
     seasonal: bool = False
     smooth_margins: bool | None = None
 
-    threshold: float | None = Field(None, ge=0, lt=1)
+    threshold: float | None = Field(default=None, ge=0, lt=1)
     risk: str | None = None
-    vecchia: int | None = Field(None, ge=1, le=100)
+    vecchia: int | None = Field(default=None, ge=1, le=100)
     cep: Literal["tail", "paper"] | None = None
 
-    pairs: float | None = Field(None, gt=0)
+    pairs: float | None = Field(default=None, gt=0)
     pair_sampling: Literal["stratified", "simple"] | None = None
-    max_distance: float | None = Field(None, gt=0)
+    max_distance: float | None = Field(default=None, gt=0)
     block: str | None = None
 
     warp: str = "none"
-    ridge: float | None = Field(None, ge=0)
+    ridge: float | None = Field(default=None, ge=0)
     spline_objective: Literal["chi", "chi-inverted", "correlation", "smith"] | None = None
     anchors: int | tuple[str, ...] | None = None
 
-    regions: int | None = Field(None, ge=1)
+    regions: int | None = Field(default=None, ge=1)
     region_labels: dict[str, str] | None = None
     partition: Literal["grid", "kmeans"] | None = None
     penalty: Literal["lasso", "ridge"] | None = None
-    folds: int | None = Field(None, ge=1, le=20)
+    folds: int | None = Field(default=None, ge=1, le=20)
     merge: bool = True
     move_borders: bool = True
 
-    max_steps: int = Field(1000, ge=1)
-    seed: int = Field(0, ge=0)
+    max_steps: int = Field(default=1000, ge=1)
+    seed: int = Field(default=0, ge=0)
     device: Literal["auto", "cpu", "cuda"] = "auto"
-
-    def __init__(self, **options: Any) -> None:
-        try:
-            super().__init__(**options)
-        except ValidationError as error:
-            raise InputError(first_complaint(error)) from None
 
     def replace(self, **changes: Any) -> FitSpec:
         return FitSpec(**(self.model_dump() | changes))
@@ -189,13 +182,3 @@ def _margin_rules(spec: FitSpec) -> list[tuple[bool, str]]:
             "--tail-level is where the GPD tail starts; use it with --margins gpd.",
         ),
     ]
-
-
-def first_complaint(error: ValidationError, command: str = "fit") -> str:
-    first = error.errors()[0]
-    if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
-        return str(cause)
-    option = "--" + str(first["loc"][0]).replace("_", "-")
-    if first["type"] == "extra_forbidden":
-        return f"There is no option {option}; `tailfield {command} --help` lists them."
-    return f"{option} cannot be {first['input']!r}: {first['msg'].replace('Input', 'it')}."

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tailfield.data.sites import Sites
+from tailfield.data.sites import EARTH_RADIUS_KM, Sites
+from tailfield.data.slices import bounded_slices
 from tailfield.errors import InputError
 
 
@@ -52,6 +53,11 @@ class Geometry(nn.Module):
     def from_config(cls, config: dict[str, Any]) -> Geometry:
         raise NotImplementedError
 
+    @property
+    def warp_is_free(self) -> bool:
+        """Whether an optimiser would move the sites."""
+        return False
+
     def penalty(self) -> Tensor:
         """What the ridge weight multiplies."""
         return self.tensor(np.zeros(()))
@@ -71,13 +77,16 @@ class Geometry(nn.Module):
 
     @torch.no_grad()
     def matrix(self, sites: Sites, others: Sites | None = None) -> np.ndarray:
-        """γ between every site and every other, in blocks of rows to bound the temporaries."""
+        """γ between every site and every other."""
         rows = self.points(sites)
-        columns = rows if others is None else self.points(others)
-        gamma, step = np.empty((len(rows), len(columns))), max(1, 2**18 // len(columns))
-        for start in range(0, len(rows), step):
-            block = self.gamma(rows[start : start + step, None], columns[None])
-            gamma[start : start + step] = block.cpu().numpy()
+        return self.between(rows, rows if others is None else self.points(others))
+
+    @torch.no_grad()
+    def between(self, rows: Tensor, columns: Tensor) -> np.ndarray:
+        """The same for two lists of points, in blocks of rows to bound the temporaries."""
+        gamma = np.empty((len(rows), len(columns)))
+        for block in bounded_slices(len(rows), len(columns), 2**18):
+            gamma[block] = self.gamma(rows[block, None], columns[None]).cpu().numpy()
         return gamma
 
     @torch.no_grad()
@@ -85,3 +94,8 @@ class Geometry(nn.Module):
         """γ between two broadcast arrays of site indices."""
         points = self.points(sites)
         return self.gamma(points[np.array(first)], points[np.array(second)]).cpu().numpy()
+
+
+def great_circle(chord: Tensor) -> Tensor:
+    """The kilometres over the Earth between the ends of a chord through it."""
+    return 2 * EARTH_RADIUS_KM * torch.asin((chord / (2 * EARTH_RADIUS_KM)).clamp_max(1 - 1e-12))

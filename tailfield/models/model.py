@@ -15,10 +15,10 @@ from tailfield.errors import InputError
 from tailfield.models.geometry import Geometry
 from tailfield.models.margins.base import Margins
 from tailfield.models.plane import Plane
-from tailfield.models.processes import PROCESSES, Process, RPareto, Smith
-from tailfield.models.risks import EventRule, Risk
+from tailfield.models.processes import PROCESSES, Process, Smith
+from tailfield.models.risks import EventRule
 from tailfield.models.variograms import VARIOGRAMS, Variogram
-from tailfield.models.warps.deep import DeepWarp, unit_names
+from tailfield.models.warps.deep import DeepWarp
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,34 +75,6 @@ def make_variogram(
     variogram = kind(range, 2.0 if family is Smith else smoothness)
     variogram.log_smoothness.requires_grad_(family is not Smith)
     return variogram
-
-
-def make_model(
-    process: str,
-    sites: Sites,
-    range: float,
-    smoothness: float | None = None,
-    *,
-    correlation: str | None = None,
-    df: float | None = None,
-    risk: str | None = None,
-    warp: str = "none",
-    warp_seed: int = 0,
-) -> Model:
-    """A model with known parameters. A warp's weights are drawn from `warp_seed`."""
-    variogram = make_variogram(process, correlation, range, 1 if smoothness is None else smoothness)
-    if process == Smith.name and smoothness not in (None, 2):
-        raise InputError("smith has smoothness 2; use brown-resnick for any other.")
-    if df is not None and process != "extremal-t":
-        raise InputError(f"{process} has no degrees of freedom; use --df with extremal-t.")
-    if risk is not None and process != RPareto.name:
-        raise InputError(f"{process} has no risk functional; use --risk with r-pareto.")
-    deep = None if warp == "none" else DeepWarp(unit_names(warp))
-    if deep is not None:
-        deep.randomise(warp_seed)
-    family = PROCESSES[process](**({} if df is None else {"df": df}))
-    events = EventRule(Risk.parse(risk or "sum")) if process == RPareto.name else None
-    return Model(family, Plane.on(sites, variogram, deep), events=events)
 
 
 def _storm_covariance(geometry: Geometry) -> dict[str, float]:

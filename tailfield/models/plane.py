@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tailfield.data.sites import EARTH_RADIUS_KM, Sites
-from tailfield.models.geometry import Geometry
+from tailfield.data.sites import Sites
+from tailfield.models.geometry import Geometry, great_circle
 from tailfield.models.variograms import VARIOGRAMS, Variogram
 from tailfield.models.warps import WARPS
 from tailfield.models.warps.base import Warp
@@ -62,10 +62,7 @@ class Plane(Geometry):
 
     def gamma_at(self, chord: Tensor) -> Tensor:
         """γ at a straight-line distance between points."""
-        if not self.spherical:
-            return self.variogram(chord)
-        half_angle = torch.asin((chord / (2 * EARTH_RADIUS_KM)).clamp_max(1 - 1e-12))
-        return self.variogram(2 * EARTH_RADIUS_KM * half_angle)
+        return self.variogram(great_circle(chord) if self.spherical else chord)
 
     def penalty(self) -> Tensor:
         return super().penalty() if self.warp is None else self.warp.penalty()

@@ -12,13 +12,9 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from torch import Tensor, nn
 
-from tailfield.data.sites import EARTH_RADIUS_KM, Sites
+from tailfield.data.sites import Sites
 from tailfield.errors import InputError
-from tailfield.models.geometry import Geometry
-from tailfield.models.model import Model
-from tailfield.models.processes import PROCESSES
-
-LAYOUTS = ("squares", "triangles")
+from tailfield.models.geometry import Geometry, great_circle
 
 
 class Regions(Geometry):
@@ -89,8 +85,7 @@ class Regions(Geometry):
     def gamma(self, first: Tensor, second: Tensor) -> Tensor:
         distance = torch.linalg.vector_norm(first[..., 2:] - second[..., 2:], dim=-1)
         if self.centre is not None:
-            half_angle = torch.asin((distance / (2 * EARTH_RADIUS_KM)).clamp_max(1 - 1e-12))
-            distance = 2 * EARTH_RADIUS_KM * half_angle
+            distance = great_circle(distance)
         sd_i, sd_j = (first[..., 0] / 2).exp(), (second[..., 0] / 2).exp()
         root_m = (((2 * first[..., 1]).exp() + (2 * second[..., 1]).exp()) / 2).sqrt()
         log_rho = -(first[..., 1] - second[..., 1]).cosh().log() - distance / root_m
@@ -120,29 +115,3 @@ class Regions(Geometry):
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Regions:
         return cls(**config)
-
-
-def four_region_model(
-    sites: Sites,
-    sill: ArrayLike,
-    range: ArrayLike,
-    layout: str = "squares",
-    process: str = "brown-resnick",
-) -> Model:
-    """A known model on four squares or four triangles of the sites' box (Shao et al., §4.1).
-
-    Regions 1 and 4 lie opposite each other, as do 2 and 3. Case C1 has sill (0.5, 2, 2, 8) and
-    range 0.2; case C2 has sill 2 and range (0.05, 0.2, 0.2, 0.8).
-    """
-    if layout not in LAYOUTS:
-        raise InputError(f"There is no layout {layout!r}; use {' or '.join(LAYOUTS)}.")
-    if process not in ("brown-resnick", "inverted-brown-resnick"):
-        raise InputError(f"{process} has no regions; use brown-resnick or its inverted form.")
-    points = sites.planar()
-    x, y = ((points - points.min(axis=0)) / np.ptp(points, axis=0).clip(1e-300) - 0.5).T
-    # The slight extra turn shares the sites on the borders equally among the regions.
-    angle = np.arctan2(y, x) + (np.pi / 4 if layout == "triangles" else 0) + 1e-9
-    labels = np.array([3, 2, 0, 1])[np.floor(angle / (np.pi / 2)).astype(int) % 4]
-    if len(np.unique(labels)) < 4:
-        raise InputError(f"One of the four {layout} holds no site; give sites that fill a box.")
-    return Model(PROCESSES[process](), Regions.on(sites, labels, sill, range))

@@ -1,31 +1,25 @@
 """Known models to simulate from: all that can be fitted, and some that cannot."""
 
-from dataclasses import replace
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tailfield.data.limits import MAX_SITES, require_at_most
 from tailfield.data.sites import Sites
 from tailfield.errors import InputError
-from tailfield.models.model import Model, make_model
+from tailfield.models.model import Model, make_variogram
 from tailfield.models.plane import Plane
-from tailfield.models.processes import PROCESSES, BrownResnick, Schlather
+from tailfield.models.processes import PROCESSES, BrownResnick, ExtremalT, RPareto, Schlather, Smith
 from tailfield.models.processes.simulated import SIMULATED
+from tailfield.models.regions import Regions
+from tailfield.models.risks import EventRule, Risk
+from tailfield.models.variograms import Variogram
+from tailfield.models.warps.base import Warp
+from tailfield.models.warps.deep import DeepWarp, unit_names
 from tailfield.models.warps.radial import RadialWarp
 
-
-def grid_sites(cells: tuple[float, float], extent: tuple[float, float]) -> Sites:
-    """`Sites.on_grid`, for numbers that a user gave."""
-    if any(count < 1 or count % 1 for count in cells):
-        raise InputError("A grid needs whole numbers of columns and rows; give 1 or more of each.")
-    size, (low, high) = cells[0] * cells[1], extent
-    require_at_most(size, MAX_SITES, "sites", "use a smaller grid")
-    if not 1e-9 * max(abs(low), abs(high), 1e-90) < high - low < 1e100:
-        raise InputError(f"The extent must rise, as 0,30 does, not run from {low:g} to {high:g}.")
-    return Sites.on_grid(int(cells[0]), int(cells[1]), extent)
+_LAYOUTS = ("squares", "triangles")
 
 
-def make_truth(
+def make_model(
     process: str,
     sites: Sites,
     range: float,
@@ -37,35 +31,70 @@ def make_truth(
     warp: str = "none",
     warp_seed: int = 0,
 ) -> Model:
-    """`make_model`, with the families of `processes.simulated` and the warp `radial` besides."""
-    if process not in PROCESSES | SIMULATED:
-        names = ", ".join(PROCESSES | SIMULATED)
-        raise InputError(f"There is no process {process!r}; use one of {names}.")
-    if warp == "spline":
+    """A model with known parameters. A warp's weights are drawn from `warp_seed`."""
+    families = PROCESSES | SIMULATED
+    if process not in families:
+        raise InputError(f"There is no process {process!r}; use one of {', '.join(families)}.")
+    if process == Smith.name and smoothness not in (None, 2):
+        raise InputError("smith has smoothness 2; use brown-resnick for any other.")
+    if df is not None and process != ExtremalT.name:
+        raise InputError(f"{process} has no degrees of freedom; use --df with extremal-t.")
+    if risk is not None and process != RPareto.name:
+        raise InputError(f"{process} has no risk functional; use --risk with r-pareto.")
+    variogram = _variogram(process, correlation, range, 1 if smoothness is None else smoothness)
+    family = families[process](**({} if df is None else {"df": df}))
+    events = EventRule(Risk.parse(risk or "sum")) if process == RPareto.name else None
+    return Model(family, Plane.on(sites, variogram, _warp(warp, sites, warp_seed)), events=events)
+
+
+def _variogram(process: str, correlation: str | None, range: float, smoothness: float) -> Variogram:
+    """A family that cannot be fitted takes that of one which can."""
+    if process not in SIMULATED:
+        return make_variogram(process, correlation, range, smoothness)
+    if SIMULATED[process].correlated:
+        return make_variogram(Schlather.name, correlation or "matern", range, smoothness)
+    if correlation is not None:
+        raise InputError(f"{process} has no correlation; leave --correlation out.")
+    return make_variogram(BrownResnick.name, None, range, smoothness)
+
+
+def _warp(name: str, sites: Sites, seed: int) -> Warp | None:
+    if seed < 0:
+        raise InputError(f"The warp's seed cannot be {seed}; give 0 or more.")
+    if name == "none":
+        return None
+    if name == RadialWarp.kind:
+        return RadialWarp.around(sites.planar())
+    if name == "spline":
         raise InputError("A spline comes from data; fit one and use --from, or use --warp radial.")
-    if warp_seed < 0:
-        raise InputError(f"The warp's seed cannot be {warp_seed}; give 0 or more.")
-    if warp not in ("none", RadialWarp.kind) and not np.ptp(sites.planar(), axis=0).all():
-        raise InputError(f"The warp {warp} needs sites that spread over both axes; use none.")
-    family, stand_in = SIMULATED.get(process), process
-    if family is not None:
-        if df is not None or risk is not None or (correlation and not family.correlated):
-            raise InputError(f"{process} takes no such --df, --risk or --correlation; omit it.")
-        stand_in = Schlather.name if family.correlated else BrownResnick.name
-        correlation = correlation or ("matern" if family.correlated else None)
-    model = make_model(
-        stand_in,
-        sites,
-        range,
-        smoothness,
-        correlation=correlation,
-        df=df,
-        risk=risk,
-        warp="none" if warp == RadialWarp.kind else warp,
-        warp_seed=warp_seed,
-    )
-    if warp == RadialWarp.kind:
-        assert isinstance(model.geometry, Plane)
-        plane = Plane.on(sites, model.geometry.variogram, RadialWarp.around(sites.planar()))
-        model = replace(model, geometry=plane)
-    return model if family is None else replace(model, process=family())
+    if not np.ptp(sites.planar(), axis=0).all():
+        raise InputError(f"The warp {name} needs sites that spread over both axes; use none.")
+    warp = DeepWarp(unit_names(name))
+    warp.randomise(seed)
+    return warp
+
+
+def four_region_model(
+    sites: Sites,
+    sill: ArrayLike,
+    range: ArrayLike,
+    layout: str = "squares",
+    process: str = "brown-resnick",
+) -> Model:
+    """A known model on four squares or four triangles of the sites' box (Shao et al., §4.1).
+
+    Regions 1 and 4 lie opposite each other, as do 2 and 3. Case C1 has sill (0.5, 2, 2, 8) and
+    range 0.2; case C2 has sill 2 and range (0.05, 0.2, 0.2, 0.8).
+    """
+    if layout not in _LAYOUTS:
+        raise InputError(f"There is no layout {layout!r}; use {' or '.join(_LAYOUTS)}.")
+    if process not in ("brown-resnick", "inverted-brown-resnick"):
+        raise InputError(f"{process} has no regions; use brown-resnick or its inverted form.")
+    points = sites.planar()
+    x, y = ((points - points.min(axis=0)) / np.ptp(points, axis=0).clip(1e-300) - 0.5).T
+    # The slight extra turn shares the sites on the borders equally among the regions.
+    angle = np.arctan2(y, x) + (np.pi / 4 if layout == "triangles" else 0) + 1e-9
+    labels = np.array([3, 2, 0, 1])[np.floor(angle / (np.pi / 2)).astype(int) % 4]
+    if len(np.unique(labels)) < 4:
+        raise InputError(f"One of the four {layout} holds no site; give sites that fill a box.")
+    return Model(PROCESSES[process](), Regions.on(sites, labels, sill, range))

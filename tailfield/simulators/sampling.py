@@ -26,7 +26,7 @@ from tailfield.simulators.mixtures import (
     MaxMixtureSampler,
 )
 from tailfield.simulators.pareto import ParetoSampler
-from tailfield.simulators.threads import one_thread
+from tailfield.threads import one_thread
 
 _CHUNK_VALUES, _FEWEST_CHUNK_ROWS = 2**18, 8
 _LEAST_DF = 0.05  # Below this, ζ^(1/df) overflows.

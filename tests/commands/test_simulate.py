@@ -10,7 +10,7 @@ from tailfield.data.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.estimators.storage import save_fit
-from tailfield.models.truths import make_truth
+from tailfield.models.truths import make_model
 from tailfield.simulators import gaussian
 from tailfield.simulators.sampling import simulate
 
@@ -25,7 +25,7 @@ def test_a_grid_is_written_with_its_truth_and_read_back(tailfield, name):
     written, sites = xr.load_dataset(name), Sites.on_grid(5, 4, (0, 8))
     assert written.z.dims == ("time", "y", "x") and written.warped_x.dims == ("y", "x")
     assert (written.process, written.scale, written.risk) == ("r-pareto", "pareto", "site:7")
-    model = make_truth("r-pareto", sites, 3, risk="site:7", warp="arch3")
+    model = make_model("r-pareto", sites, 3, risk="site:7", warp="arch3")
     expected, read = simulate(model, sites, 14_000, seed=5), open_observations(name)
     assert read.digest() == expected.digest()
     np.testing.assert_array_equal(read.site_labels["warped_x"], expected.site_labels["warped_x"])
@@ -42,7 +42,7 @@ def test_named_sites_on_the_sphere(tailfield):
 
 def test_events_in_the_datas_units_have_the_datas_tail(tailfield):
     sites = Sites.on_grid(3, 3)
-    frechet = simulate(make_truth("brown-resnick", sites, 1.0), sites, 4000).values
+    frechet = simulate(make_model("brown-resnick", sites, 1.0), sites, 4000).values
     rain = 10 * np.arange(1, 10) - 5 * np.log(-np.expm1(-1 / frechet))  # Exponential, and shifted.
     data = Observations(rain, sites, np.arange(4000), "rain", "mm")
     fitted = fit(data, FitSpec(process="r-pareto", risk="max", threshold=0.9, margins="gpd"))

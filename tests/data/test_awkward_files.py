@@ -228,7 +228,11 @@ CASES = {
         says="duplicate time",
     ),
     "files that disagree": gridded(
-        lambda: [save(grid(), "a.nc"), save(2 * grid(), "b.nc")], "duplicate of the time"
+        lambda: [
+            save(grid(), "a.nc"),
+            save(grid().map(lambda pr: 2 * pr, keep_attrs=True), "b.nc"),
+        ],
+        "duplicate of the time",
     ),
     "files in other units": gridded(
         lambda: [

@@ -12,7 +12,7 @@ import xarray as xr
 from tailfield.data.datasets import to_dataset
 from tailfield.data.observations import Observations
 from tailfield.data.sites import Sites
-from tailfield.models.model import make_model
+from tailfield.models.truths import make_model
 from tailfield.platform.tracking import tracking_uri
 from tailfield.simulators.sampling import simulate
 

@@ -9,7 +9,7 @@ from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.models.margins import GEVMargins
-from tailfield.models.model import make_model
+from tailfield.models.truths import make_model
 from tailfield.simulators.sampling import simulate
 
 

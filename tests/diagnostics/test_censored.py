@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+from scipy.special import logsumexp
 from scipy.stats import norm
 
 from tailfield.data.sites import Sites
 from tailfield.diagnostics.censored import censored_nll
+from tailfield.diagnostics.normal_tables import normal_cdf, normal_quantile
 from tailfield.diagnostics.orthant import log_orthant
-from tailfield.models.model import make_model
+from tailfield.models.truths import make_model
 
 
 def gamma_of(sites, range_, smoothness):
@@ -31,6 +33,22 @@ def test_orthant_has_the_closed_form_and_an_honest_error():
     values, variances = np.array(runs).T
     assert values.mean() == pytest.approx(-np.log(31), abs=0.005)
     assert 0.5 < variances.mean() / values.var() < 2
+
+
+def test_a_far_orthant_is_found_by_tilting():
+    """With all correlations ½, P(X ≤ b) = E Φ(√2 b − Z)^d for one standard normal Z."""
+    z = np.linspace(-25, 5, 30_001)
+    exact = logsumexp(norm.logpdf(z) + 30 * norm.logcdf(-8 * np.sqrt(2) - z)) + np.log(1e-3)
+    sigma, rng = (np.eye(30) + 1) / 2, np.random.default_rng(0)
+    value, variance = log_orthant(np.full(30, -8.0), sigma, rng)
+    assert value == pytest.approx(exact, abs=0.02)
+    assert variance < log_orthant(np.full(30, -8.0), sigma, rng, tilted=False)[1] / 100
+
+
+def test_the_normal_tables_match_scipy():
+    t = np.linspace(-36, 9, 4001)
+    assert [normal_cdf(x) for x in t] == pytest.approx(norm.cdf(t), rel=1e-5, abs=0)
+    assert [normal_quantile(p) for p in norm.cdf(t[t < 6])] == pytest.approx(t[t < 6], abs=3e-6)
 
 
 def test_two_sites_have_the_closed_form():

@@ -8,9 +8,9 @@ from tailfield.data.sites import Sites
 from tailfield.diagnostics import madogram as fm
 from tailfield.diagnostics import triplewise
 from tailfield.diagnostics.conditional import conditional_extremes
-from tailfield.diagnostics.tail_dependence import empirical_chi, independence_warning
+from tailfield.diagnostics.tail_dependence import chi_by_level, independence_warning
 from tailfield.estimators import empirical
-from tailfield.models.model import make_model
+from tailfield.models.truths import make_model
 from tailfield.simulators.sampling import simulate
 
 GRID = Sites.on_grid(4, 4)
@@ -51,7 +51,7 @@ def test_chi_counts_only_the_times_that_both_sites_have():
     ranks = pd.DataFrame(values[:, :2]).rank()
     above = (ranks / (ranks.count() + 1)).dropna() > 0.8
     expected = above.all(axis=1).sum() / above.sum().mean()
-    assert empirical_chi(values, *PAIR, [0.8]).item() == pytest.approx(expected)
+    assert chi_by_level(values, *PAIR, [0.8]).item() == pytest.approx(expected)
 
 
 def test_gaussian_data_draw_the_warning():
@@ -72,11 +72,10 @@ def test_triplewise_chi_matches_sdfextreme(reference):
     sites, shape = Sites.from_coords(known["sites"]), (known["range"], known["smoothness"])
     plain, inverted = (make_model(f"{p}brown-resnick", sites, *shape) for p in ("", "inverted-"))
     found = [
-        triplewise.triplewise_theta(plain, sites, TRIPLE),
         triplewise.model_triplewise(plain, sites, TRIPLE),
         triplewise.model_triplewise(inverted, sites, TRIPLE, known["q"]),
     ]
-    expected = [known[name] for name in ("theta3", "chi3", "chi3_q_inverted")]
+    expected = [known[name] for name in ("chi3", "chi3_q_inverted")]
     np.testing.assert_allclose(np.ravel(found), expected, rtol=1e-8)
 
 

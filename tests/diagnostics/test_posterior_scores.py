@@ -7,8 +7,9 @@ from tailfield.diagnostics.calibration import coverage_by_level
 from tailfield.diagnostics.grid_madogram import grid_madogram
 from tailfield.diagnostics.posterior_scores import scores, tidy
 from tailfield.estimators.networks.energy import energy_score
+from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.posterior import Posterior
-from tailfield.estimators.networks.prior import Fields, Prior
+from tailfield.estimators.networks.prior import Prior
 
 
 def test_the_energy_score_is_the_fair_one():

@@ -5,7 +5,7 @@ import pytest
 from scipy import fft
 
 from tailfield.data.sites import Sites
-from tailfield.models.truths import make_truth
+from tailfield.models.truths import make_model
 from tailfield.simulators import gaussian
 from tailfield.simulators.gaussian import (
     CirculantField,
@@ -18,7 +18,7 @@ from tests.simulators.laws import LIMIT, some_pairs
 
 
 def field_of(sites, smoothness=1.0, process="brown-resnick", range=0.4, **options):
-    model = make_truth(process, sites, range, smoothness, **options)
+    model = make_model(process, sites, range, smoothness, **options)
     return model, gaussian_field(model.geometry, sites, model.process.correlated)
 
 

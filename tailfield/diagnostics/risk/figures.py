@@ -13,7 +13,7 @@ from tailfield.models.margins import Margins
 from tailfield.models.model import Model
 from tailfield.models.processes import RPareto
 from tailfield.models.scales import from_survival
-from tailfield.simulators.threads import one_thread
+from tailfield.threads import one_thread
 
 Seed = int | tuple[int, int]
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from tailfield.data.slices import bounded_slices
 from tailfield.estimators.margins.likelihood import Samples
-from tailfield.models.margins.base import site_blocks
 
 _MOST_STEPS = 80
 _MOST_HALVINGS = 30
@@ -23,7 +23,7 @@ def maximise(
     precision = np.broadcast_to(precision, len(samples.values))
     coefficients = np.empty((len(precision), sum(x.shape[1] for x in samples.designs)))
     converged = np.empty(len(precision), dtype=bool)
-    for sites in site_blocks(len(precision), samples.values.shape[1], size=2**15):
+    for sites in bounded_slices(len(precision), samples.values.shape[1], size=2**15):
         block = samples.take(sites)
         origin = _rough_fit(block)
         spread = block.scale(origin)[:, :1]

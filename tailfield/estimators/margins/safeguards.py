@@ -5,9 +5,9 @@ from enum import IntEnum
 
 import numpy as np
 
+from tailfield.data.slices import bounded_slices
 from tailfield.estimators.margins.likelihood import Samples
 from tailfield.estimators.margins.newton import by_moments, maximise, quantiles
-from tailfield.models.margins.base import site_blocks
 from tailfield.models.margins.shape import straighten
 
 ENOUGH_VALUES = 20
@@ -79,7 +79,7 @@ def _fit_without_wild(
 def _without_wild(samples: Samples, shape: np.ndarray) -> Samples:
     """Drop the few values that a huge gap parts from the rest, in tails of this shape."""
     values = samples.values.copy()
-    for sites in site_blocks(*values.shape):
+    for sites in bounded_slices(*values.shape):
         block = values[sites]
         low, high = _tame_range(block, shape[sites, None], samples.design is not None)
         block[(block < low) | (block > high)] = np.nan

@@ -13,9 +13,9 @@ from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 from scipy.spatial import KDTree
 
 from tailfield.data.sites import Sites
+from tailfield.data.slices import bounded_slices
 from tailfield.estimators.margins.likelihood import value_derivatives
 from tailfield.estimators.margins.safeguards import SiteFits
-from tailfield.models.margins.base import site_blocks
 from tailfield.models.margins.shape import bend
 
 _NEIGHBOURS = 6
@@ -58,7 +58,7 @@ def _information(fits: SiteFits) -> np.ndarray:
     z = bend(-np.log(-np.log(levels)), shape)
     scores = np.array(value_derivatives(z, np.ones(1), shape, maxima=True)[0])
     one_value, blocks = scores @ scores.T / len(z), []
-    for sites in site_blocks(*fits.samples.values.shape):
+    for sites in bounded_slices(*fits.samples.values.shape):
         samples = fits.samples.take(sites)
         scale = samples.scale(fits.coefficients[sites])
         parts = {
@@ -117,7 +117,7 @@ def _posterior_mean(
 
 def _within_support(fits: SiteFits, coefficients: np.ndarray) -> np.ndarray:
     """Move a shape toward 0 where smoothing has left one of the site's values impossible."""
-    for sites in site_blocks(*fits.samples.values.shape):
+    for sites in bounded_slices(*fits.samples.values.shape):
         z = fits.samples.take(sites).reduced(coefficients[sites])
         reach = np.maximum([np.nanmax(z, axis=1), -np.nanmin(z, axis=1)], 1e-9)
         below, above = (1 - _SUPPORT_MARGIN) / reach

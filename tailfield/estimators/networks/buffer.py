@@ -9,8 +9,9 @@ from torch import Tensor
 
 from tailfield.estimators.networks.architecture import views
 from tailfield.estimators.networks.chunks import CHUNK_SIZE, SIBLINGS, Stream, chunks
+from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.noise import NOISE_SIZE
-from tailfield.estimators.networks.prior import DISTANCES, Fields
+from tailfield.estimators.networks.prior import DISTANCES
 from tailfield.estimators.networks.spec import NetworkSpec
 
 BATCH_SIZE = 32

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailfield.estimators.networks.prior import Fields
+from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.spec import NetworkSpec
 
 CHUNK_SIZE = 100

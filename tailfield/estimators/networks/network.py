@@ -13,10 +13,11 @@ from tailfield.errors import InputError
 from tailfield.estimators.networks.checks import as_fields, check_scale
 from tailfield.estimators.networks.chunks import Stream, chunks, simulate_stream
 from tailfield.estimators.networks.combining import Combined, Combiner, Reference
+from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.limits import Flags, Limits
 from tailfield.estimators.networks.noise import even_noise
 from tailfield.estimators.networks.posterior import DEFAULT_DRAWS, Posterior
-from tailfield.estimators.networks.prior import Fields, Prior
+from tailfield.estimators.networks.prior import Prior
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.training import Checkpoint, learn
 from tailfield.estimators.networks.weights import Weights

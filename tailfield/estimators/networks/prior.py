@@ -2,37 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import model_validator
 
 from tailfield.data.sites import Sites
 from tailfield.errors import InputError
-from tailfield.estimators.spec import first_complaint
-from tailfield.models.model import Model, make_model, make_variogram
+from tailfield.estimators.networks.fields import Fields
+from tailfield.estimators.settings import Settings
+from tailfield.models.model import Model, make_variogram
 from tailfield.models.processes import PROCESSES
+from tailfield.models.truths import make_model
 from tailfield.simulators.sampling import make_sampler
 
 PARAMETERS = ("range", "smoothness")
 MAX_STABLE = ("brown-resnick", "schlather", "smith", "extremal-t")
 DISTANCES = 41
 _SHORTEST_SIDE = 4
-
-
-class Settings(BaseModel):
-    """Frozen options, which answer a bad value with one sentence."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    def __init__(self, **options: Any) -> None:
-        try:
-            super().__init__(**options)
-        except ValidationError as error:
-            raise InputError(first_complaint(error)) from None
 
 
 class Family(NamedTuple):
@@ -65,28 +53,6 @@ class Family(NamedTuple):
         theta = np.ones((len(flat), len(distances)), dtype=np.float32)
         theta[:, apart] = process.theta(gamma).numpy()
         return theta.reshape(*parameters.shape[:-1], -1)
-
-
-@dataclass(frozen=True, eq=False)
-class Fields:
-    """Unit Fréchet `values` (field, y, x) with their truth: `parameters` (field, 2), `theta`
-    (field, distance) and the number of each field's family in its prior."""
-
-    values: np.ndarray
-    parameters: np.ndarray
-    theta: np.ndarray
-    family: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, index: slice | np.ndarray) -> Fields:
-        return Fields(*(array[index] for array in vars(self).values()))
-
-    @classmethod
-    def join(cls, parts: Sequence[Fields]) -> Fields:
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(*(np.concatenate(column) for column in columns))
 
 
 class Prior(Settings):

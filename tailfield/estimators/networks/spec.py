@@ -4,7 +4,8 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from tailfield.estimators.networks.prior import Prior, Settings
+from tailfield.estimators.networks.prior import Prior
+from tailfield.estimators.settings import Settings
 
 
 class NetworkSpec(Settings):

@@ -42,8 +42,9 @@ def save_network(network: Network, folder: Path, training: dict[str, Any] | None
         }
     )
     record = {
+        "format": "tailfield-network",
         "format_version": FORMAT_VERSION,
-        "tailfield_version": __version__,
+        "package_version": __version__,
         "spec": network.spec.model_dump(mode="json"),
         "arrays_sha256": hashlib.sha256(stored).hexdigest(),
         "training": training or {},

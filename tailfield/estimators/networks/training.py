@@ -15,9 +15,9 @@ from torch.optim import Optimizer
 from tailfield.errors import RunError
 from tailfield.estimators.networks.buffer import BATCH_SIZE, TRAINING_DRAWS, Buffer
 from tailfield.estimators.networks.chunks import Stream, chunks
+from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.muon import Muon
 from tailfield.estimators.networks.noise import NOISE_SIZE
-from tailfield.estimators.networks.prior import Fields
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.weights import Weights
 

@@ -14,14 +14,12 @@ OFFSETS = np.array([[-_STEP], [0.0], [_STEP]])
 SIDES = OFFSETS[::2]
 
 
-def to_axis(gamma: np.ndarray, process: Process) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The place of γ, and its first two derivatives by γ. Past either end the place is fixed."""
+def to_axis(gamma: np.ndarray, process: Process) -> tuple[np.ndarray, np.ndarray]:
+    """The place of γ, and its derivative by γ. Past either end the place is fixed."""
     held = np.clip(gamma, SMALLEST_GAMMA, 1.5 if process.correlated else LARGEST_GAMMA)
-    slope = (held == gamma) / held
     if not process.correlated:
-        return np.log(held), slope, -slope * slope
-    other = (held == gamma) / (2 - held)
-    return np.log(held / (2 - held)), slope + other, other * other - slope * slope
+        return np.log(held), (held == gamma) / held
+    return np.log(held / (2 - held)), (held == gamma) * (1 / held + 1 / (2 - held))
 
 
 def from_axis(place: np.ndarray, process: Process) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tailfield.data.limits import require_memory
-from tailfield.data.pairs import count_pairs, sample_pairs
+from tailfield.data.pairs import count_pairs, sample_pairs, sample_size
 from tailfield.errors import InputError
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.estimators.pairwise.table import NODES
@@ -26,8 +26,7 @@ def choose_likelihood(problem: Problem, process: Process) -> PairLikelihood:
     amount, n_all = spec.pairs, count_pairs(problem.sites, spec.max_distance)
     if amount is None and n_all > _affordable(problem):
         amount = _affordable(problem)
-    listed = n_all if amount is None else min(n_all, amount if amount > 1 else amount * n_all)
-    _require_tables(listed, process)
+    _require_tables(sample_size(amount, n_all), process)
     scheme = spec.pair_sampling or "stratified"
     first, second = sample_pairs(problem.sites, amount, scheme, spec.seed, spec.max_distance)
     if spec.pairs is None and amount is not None:

@@ -10,7 +10,6 @@ from scipy import special
 from torch import Tensor
 
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
-from tailfield.estimators.pairwise.loss import has_free_warp
 from tailfield.estimators.pairwise.sandwich import Sandwich, derivatives, sandwich
 from tailfield.estimators.problem import Estimate, Problem
 from tailfield.models.model import Model
@@ -61,7 +60,7 @@ def add_errors(
 def _warp_is_given(model: Model) -> bool:
     warp = model.geometry.warp if isinstance(model.geometry, Plane) else None
     linear = isinstance(warp, DeepWarp) and not warp.names
-    return warp is not None and not (linear and has_free_warp(model.geometry))
+    return warp is not None and not (linear and model.geometry.warp_is_free)
 
 
 def _counted(model: Model, on_bound: tuple[str, ...]) -> list[Tensor]:

@@ -10,13 +10,13 @@ from tailfield.estimators.optimiser import Optimum, minimise
 from tailfield.estimators.pairwise.choice import choose_likelihood, threshold_doubts
 from tailfield.estimators.pairwise.errors import add_errors
 from tailfield.estimators.pairwise.likelihood import SMALLEST_GAMMA, PairLikelihood
-from tailfield.estimators.pairwise.loss import TabulatedLoss, has_free_warp, pair_gamma
+from tailfield.estimators.pairwise.loss import TabulatedLoss, pair_gamma
 from tailfield.estimators.problem import Estimate, Problem
 from tailfield.estimators.scan import scan_range
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.models.warps.deep import DeepWarp
-from tailfield.simulators.threads import one_thread
+from tailfield.threads import one_thread
 
 _PILOT_PAIRS = 150
 _PILOT_STEPS = 30
@@ -45,7 +45,7 @@ def fit_pairwise(problem: Problem) -> Estimate:
     metrics = {"pairs": float(len(likelihood))}
     if likelihood.record.level > 0:
         metrics["joint_exceedances_a_pair"] = float(likelihood.counts[:, 2].mean())
-    if has_free_warp(model.geometry) and model.geometry.penalty().requires_grad:
+    if model.geometry.warp_is_free and model.geometry.penalty().requires_grad:
         metrics["ridge"] = _ridge(problem, likelihood)
     warnings = threshold_doubts(problem, likelihood) + _doubts(model, gamma().detach())
     estimate = Estimate(model, optimum, metrics, warnings=warnings)
@@ -109,7 +109,7 @@ def _finish(
 
 def _is_deep(model: Model) -> bool:
     warp = model.geometry.warp if isinstance(model.geometry, Plane) else None
-    return isinstance(warp, DeepWarp) and bool(warp.names) and has_free_warp(model.geometry)
+    return isinstance(warp, DeepWarp) and bool(warp.names) and model.geometry.warp_is_free
 
 
 def _ridge(problem: Problem, likelihood: PairLikelihood) -> float:

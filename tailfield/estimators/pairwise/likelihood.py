@@ -15,7 +15,7 @@ from tailfield.errors import InputError
 from tailfield.estimators.pairwise.record import Record
 from tailfield.models.model import Model
 from tailfield.models.processes import Process
-from tailfield.simulators.threads import one_thread
+from tailfield.threads import one_thread
 
 SMALLEST_GAMMA = 1e-10  # At γ = 0 a pair has no density.
 _STRETCH = 1 + 1e-5

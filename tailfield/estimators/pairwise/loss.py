@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from tailfield.data.sites import Sites
+from tailfield.estimators.gradients import with_gradient
 from tailfield.estimators.pairwise.axis import SIDES, from_axis, slope_between, to_axis
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.estimators.pairwise.table import QUINTIC, STENCIL, PairTable
@@ -25,7 +26,7 @@ def pair_gamma(
     """A function that gives the pairs' γ at the geometry's current parameters."""
     located = geometry.locate(sites)
     i, j = (torch.tensor(index, device=located.device) for index in (first, second))
-    if isinstance(geometry, Plane) and not has_free_warp(geometry):
+    if isinstance(geometry, Plane) and not geometry.warp_is_free:
         points = geometry.points(sites)
         chords, which = torch.unique((points[i] - points[j]).norm(dim=1), return_inverse=True)
         return lambda: geometry.gamma_at(chords).index_select(0, which)
@@ -35,11 +36,6 @@ def pair_gamma(
         return geometry.gamma(points.index_select(0, i), points.index_select(0, j))
 
     return gamma
-
-
-def has_free_warp(geometry: Geometry) -> bool:
-    warp = geometry.warp if isinstance(geometry, Plane) else None
-    return warp is not None and any(weight.requires_grad for weight in warp.parameters())
 
 
 class TabulatedLoss:
@@ -57,14 +53,14 @@ class TabulatedLoss:
         self._matched_shape = self._shape_tilt = 0.0
 
     def __call__(self, gamma: Tensor) -> Tensor:
-        place, by_gamma, _ = to_axis(gamma.detach().cpu().numpy(), self.likelihood.process)
+        place, by_gamma = to_axis(gamma.detach().cpu().numpy(), self.likelihood.process)
         (value, slope, _), by_shape = self._interpolate(place)
         total = value.sum() + self._tilt @ (place - self._matched_at)
-        loss = total + _zero_with_gradient(gamma, (slope + self._tilt) * by_gamma)
-        if self.shape is None:
-            return loss
-        tilted = self._shape_tilt * (self.shape - self._matched_shape)
-        return loss + tilted + _zero_with_gradient(self.shape, by_shape)
+        terms = [(gamma, (slope + self._tilt) * by_gamma)]
+        if self.shape is not None:
+            total += self._shape_tilt * (self.shape.item() - self._matched_shape)
+            terms.append((self.shape, np.asarray(by_shape + self._shape_tilt)))
+        return with_gradient(total, *terms)
 
     def information(self, gamma: Tensor) -> float:
         """About how much the loss changes when every log γ moves by 1."""
@@ -104,7 +100,3 @@ class TabulatedLoss:
                 likelihood = likelihood.with_shape(node * _SHAPE_SPACING)
             self._tables[node] = PairTable(likelihood)
         return self._tables[node]
-
-
-def _zero_with_gradient(tensor: Tensor, gradient: np.ndarray) -> Tensor:
-    return ((tensor - tensor.detach()) * tensor.new_tensor(gradient)).sum()

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numba import njit
 
-from tailfield.estimators.pairwise.axis import LARGEST_GAMMA, from_axis, to_axis
+from tailfield.estimators.pairwise.axis import LARGEST_GAMMA, from_axis
 from tailfield.estimators.pairwise.likelihood import SMALLEST_GAMMA, PairLikelihood
 
 STENCIL = np.arange(-2, 4)
@@ -31,19 +31,11 @@ class PairTable:
         self.likelihood = likelihood
         self._nodes = np.full((len(likelihood), NODES), np.nan)
 
-    def __call__(
-        self, gamma: np.ndarray, pairs: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each pair's negative log-likelihood, and its first two derivatives by γ.
-
-        `pairs` holds the numbers of the pairs that `gamma` belongs to; None means all, in order.
-        """
-        place, by_gamma, bend = to_axis(gamma, self.likelihood.process)
-        value, slope, curvature = self.along_axis(place, pairs)
-        return value, slope * by_gamma, curvature * by_gamma * by_gamma + slope * bend
-
     def along_axis(self, place: np.ndarray, pairs: np.ndarray | None = None) -> np.ndarray:
-        """The same three rows, at places given by `to_axis` and with derivatives by place."""
+        """Rows of each pair's negative log-likelihood and its first two derivatives by `place`.
+
+        `pairs` holds the numbers of the pairs that `place` belongs to; None means all, in order.
+        """
         pairs = np.arange(len(self._nodes)) if pairs is None else np.asarray(pairs, np.int64)
         if pairs.shape != place.shape:
             raise ValueError(f"{place.shape} values of γ were given for {pairs.shape} pairs.")

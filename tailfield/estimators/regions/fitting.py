@@ -20,7 +20,7 @@ from tailfield.estimators.regions.starting import starting_partition
 from tailfield.feedback import say, some_of
 from tailfield.models.model import Model
 from tailfield.models.regions import Regions
-from tailfield.simulators.threads import one_thread
+from tailfield.threads import one_thread
 
 DEFAULT_FOLDS = 5
 _SILL_BOUNDS = (1e-4, 1e4)

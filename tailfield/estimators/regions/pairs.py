@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tailfield.data.limits import require_memory
-from tailfield.data.pairs import count_pairs, sample_pairs
+from tailfield.data.pairs import count_pairs, sample_pairs, sample_size
 from tailfield.errors import InputError
 from tailfield.estimators.pairwise import PairLikelihood, PairTable
 from tailfield.estimators.pairwise.axis import OFFSETS, differences
@@ -82,7 +82,7 @@ def choose_pairs(problem: Problem, n_regions: int) -> tuple[Pairs, Pairs]:
     spec, sites = problem.spec, problem.sites
     available = count_pairs(sites, spec.max_distance)
     amount = spec.pairs or max(_SAMPLED_A_SITE * len(sites), _FEWEST_SAMPLED)
-    count = min(available, amount if amount > 1 else amount * available) + _NEAREST * len(sites) / 2
+    count = sample_size(amount, available) + _NEAREST * len(sites) / 2
     needed = 8 * count * (NODES + 60 + 4 * n_regions)
     require_memory(needed, f"A search on {count:,.0f} pairs", "use fewer --pairs or --regions")
     scheme = spec.pair_sampling or "stratified"

@@ -1,10 +1,10 @@
 """A test of whether dependence differs between regions at all."""
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import orth
 
 from tailfield.data.sites import Sites
+from tailfield.estimators.empirical import rank_levels
 from tailfield.estimators.regions.graph import nearest_pairs
 
 _NEIGHBOURS = 8
@@ -55,8 +55,7 @@ def _madograms(
     values: np.ndarray, pairs: np.ndarray, floor: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each pair's mean |F_i − F_j|, with levels below `floor` censored, and its number of times."""
-    ranks = pd.DataFrame(values).rank().to_numpy().T
-    levels = np.maximum(ranks / (np.isfinite(values).sum(axis=0)[:, None] + 1), floor, order="C")
+    levels = np.maximum(rank_levels(values), floor)
     sums, counts = [], []
     for first, second in np.array_split(pairs, 1 + pairs.size * len(values) // _CHUNK, axis=1):
         terms = np.abs(levels[first] - levels[second])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from tailfield.data.neighbours import spread_subset
-from tailfield.data.sites import Sites
+from tailfield.data.sites import Sites, on_a_line
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
 
@@ -27,7 +27,7 @@ def choose_anchors(sites: Sites, wanted: int | tuple[str, ...] | None) -> np.nda
         raise InputError(f"--anchors names {some_of(repeated)} twice; name each site once.")
     else:
         chosen = sites.index(wanted)
-    if _on_a_line(plane[chosen]) or pdist(plane[chosen]).min() < 1e-6 * sites.extent():
+    if on_a_line(plane[chosen]) or pdist(plane[chosen]).min() < 1e-6 * sites.extent():
         raise InputError(
             "The anchors lie on one line, or two of them in one place; "
             "give --anchors that are spread over the map."
@@ -52,11 +52,6 @@ def _check_count(count: int, n_sites: int) -> None:
 def _spread_in_two_directions(plane: np.ndarray, count: int) -> np.ndarray:
     """On a narrow domain the first few may share a line; then spread them as on a round one."""
     chosen = spread_subset(plane, count)
-    if not _on_a_line(plane[chosen]):
+    if not on_a_line(plane[chosen]):
         return chosen
     return spread_subset(np.linalg.svd(plane - plane.mean(axis=0), full_matrices=False)[0], count)
-
-
-def _on_a_line(points: np.ndarray) -> bool:
-    spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
-    return bool(spreads[1] <= 1e-3 * spreads[0])

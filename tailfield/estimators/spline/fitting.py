@@ -19,7 +19,7 @@ from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.models.processes import Process
 from tailfield.models.warps.spline import SplineWarp, area_factor, spread
-from tailfield.simulators.threads import one_thread
+from tailfield.threads import one_thread
 
 _BARRIER_SIDE = 36
 _CHECK_SIDE = 150

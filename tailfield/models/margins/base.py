@@ -3,22 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import numpy as np
 import xarray as xr
 
+from tailfield.data.slices import bounded_slices
 from tailfield.errors import InputError
 from tailfield.models.scales import SMALLEST, from_survival
 
 _RAREST_IN_RECORDS = 1000
-
-
-def site_blocks(n_sites: int, n_times: int, size: int = 2**16) -> Iterator[slice]:
-    """Runs of sites that hold about `size` values, so that temporaries stay small."""
-    step = max(1, size // max(n_times, 1))
-    return (slice(start, start + step) for start in range(0, n_sites, step))
 
 
 class Margins(ABC):
@@ -56,7 +50,7 @@ class Margins(ABC):
         """P(Y > value), strictly between 0 and 1. Tied values share their mean rank."""
         values = self._table(values)
         result = np.empty(values.shape)
-        for sites in site_blocks(len(self), len(values)):
+        for sites in bounded_slices(len(self), len(values)):
             result[:, sites] = self._survival(values[:, sites], sites, months)
         return np.clip(result, SMALLEST, 1 - SMALLEST, out=result)
 
@@ -64,7 +58,7 @@ class Margins(ABC):
         """The value, in the data's units, that is exceeded with this probability."""
         survival = self._table(survival)
         result = np.empty(survival.shape)
-        for sites in site_blocks(len(self), len(survival)):
+        for sites in bounded_slices(len(self), len(survival)):
             inside = np.clip(survival[:, sites], SMALLEST, 1 - SMALLEST)
             result[:, sites] = self._level(inside, sites, months)
         return result
@@ -83,7 +77,7 @@ class Margins(ABC):
         """
         result = self.survival(values, months)
         rarest = 1 / (_RAREST_IN_RECORDS * self["count"])
-        for sites in site_blocks(len(self), len(result)):
+        for sites in bounded_slices(len(self), len(result)):
             result[:, sites] = from_survival(np.maximum(result[:, sites], rarest[sites]), scale)
         return result
 

@@ -35,7 +35,8 @@ def analysis_report(analysis: Analysis) -> Report:
     add_model(report, fit, analysis.stationary.model)
     _add_comparison(report, analysis)
     add_intervals(report, analysis.resampler, bootstrap)
-    add_dependence_checks(report, fit.data, fit.model)
+    for finding in add_dependence_checks(report, fit.data, fit.model):
+        report.text(finding)
     add_details(report, fit)
     return report
 

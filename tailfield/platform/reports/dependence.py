@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,8 @@ from tailfield.data.observations import Observations
 from tailfield.data.pairs import sample_pairs
 from tailfield.diagnostics import madogram as fm
 from tailfield.diagnostics.conditional import conditional_extremes
-from tailfield.diagnostics.tail_dependence import empirical_chi, level_range
+from tailfield.diagnostics.tail_dependence import chi_by_level, level_range, without_seasons
 from tailfield.diagnostics.triplewise import empirical_triplewise, model_triplewise, transects
-from tailfield.models.margins import Margins
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.models.processes import InvertedBrownResnick
@@ -76,18 +75,10 @@ def add_dependence_checks(
     return [finding for finding in findings if finding]
 
 
-def without_seasons(observations: Observations, margins: Margins | None) -> Observations:
-    """Take out a seasonal cycle, which all sites share and which would pass for dependence."""
-    if margins is None or not margins.seasonal:
-        return observations
-    values = margins.standardise(observations.values, "exponential", calendar.months(observations))
-    return replace(observations, values=values)
-
-
 def _add_chi(report: Report, pairs: _Pairs, q: float) -> str:
     low, high = level_range(len(pairs.data))
     levels = 1 - np.geomspace(max(1 - low, 0.2), 1 - high, 9)
-    chi = empirical_chi(pairs.data.values, pairs.first, pairs.second, [q, *levels])
+    chi = chi_by_level(pairs.data.values, pairs.first, pairs.second, [q, *levels])
     figure, (left, right) = panels(2, height=3.4)
     pairs.against_distance(left, "on the map", chi[0], f"χ at the level {q:g}")
     distance = pairs.distances["on the map"]

@@ -1,11 +1,10 @@
 """The report of one fit, in parts that an analysis reuses."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import pandas as pd
 
-from tailfield.diagnostics.tail_dependence import independence_warning
+from tailfield.diagnostics.tail_dependence import overstated_dependence
 from tailfield.estimators.defaults import describe
 from tailfield.estimators.fitting import standardise
 from tailfield.estimators.result import Fit
@@ -62,9 +61,7 @@ def add_model(report: Report, fit: Fit, stationary: Model | None = None) -> None
         from tailfield.platform.reports.regions import add_regions
 
         report.findings += add_regions(report, fit)
-    dependent = fit.spec.process != "inverted-brown-resnick"
-    if dependent and (warning := independence_warning(replace(fit.data, values=values))):
-        report.warnings.append(warning)
+    report.warnings += overstated_dependence(fit)
 
 
 def add_details(report: Report, fit: Fit) -> None:

@@ -8,6 +8,7 @@ from scipy import special
 
 from tailfield.data import calendar
 from tailfield.data.observations import Observations
+from tailfield.data.slices import bounded_slices
 from tailfield.diagnostics.margin_checks import (
     FALSE_DISCOVERY_RATE,
     fitted_survival,
@@ -17,7 +18,6 @@ from tailfield.diagnostics.margin_checks import (
 from tailfield.estimators.margins.safeguards import ENOUGH_VALUES
 from tailfield.feedback import some_of
 from tailfield.models.margins import GPDMargins, Margins
-from tailfield.models.margins.base import site_blocks
 from tailfield.models.risks import EventRule, Risk
 from tailfield.platform.reports.margin_maps import add_margin_maps
 from tailfield.platform.reports.page import Report, panels
@@ -161,7 +161,7 @@ def _add_stability(
 def _risk_series(observations: Observations, margins: Margins, risks: list[Risk]) -> np.ndarray:
     months = calendar.months(observations) if margins.seasonal else None
     series = np.empty((len(observations), len(risks)))
-    for rows in site_blocks(len(observations), len(margins), size=2**23):
+    for rows in bounded_slices(len(observations), len(margins), size=2**23):
         pareto = margins.standardise(
             observations.values[rows], "pareto", None if months is None else months[rows]
         )

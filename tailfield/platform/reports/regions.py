@@ -7,7 +7,6 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import torch
-from scipy.stats import rankdata
 
 from tailfield.data.pairs import sample_pairs
 from tailfield.diagnostics.madogram import madogram_theta
@@ -15,6 +14,7 @@ from tailfield.diagnostics.partitions import local_rand_index, recovery, true_re
 from tailfield.estimators.fitting import standardise
 from tailfield.estimators.regions.search import TEST_LEVEL
 from tailfield.estimators.result import Fit
+from tailfield.models.margins.rank import uniform_scores
 from tailfield.models.processes import InvertedBrownResnick
 from tailfield.platform.reports.maps import map_points, site_map
 from tailfield.platform.reports.page import Report, panels
@@ -175,7 +175,7 @@ def _empirical_theta(
     if not (q := fit.spec.threshold):
         return madogram_theta(values, first, second)
     seen = np.isfinite(values)
-    levels = rankdata(values, axis=0, nan_policy="omit") / (seen.sum(axis=0) + 1)
+    levels = uniform_scores(values)
     inverted = isinstance(fit.model.process, InvertedBrownResnick)
     event, chance = (levels > q, 1 - q) if inverted else (levels <= q, q)
     both, times = ((mask[:, first] & mask[:, second]).sum(axis=0) for mask in (event, seen))

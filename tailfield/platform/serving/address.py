@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import hashlib
-import ipaddress
 import re
 import socket
 from dataclasses import dataclass
 
+from tailfield.cluster.joining import names_loopback
 from tailfield.errors import InputError
 
 
@@ -39,14 +39,6 @@ class Address:
 
 def hash_token(token: bytes) -> bytes:
     return hashlib.sha256(token).digest()
-
-
-def names_loopback(host: str) -> bool:
-    """By the text alone: what another name resolves to can change."""
-    try:
-        return host == "localhost" or ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
 
 
 def _free_port(host: str, port: int) -> int:

@@ -7,7 +7,8 @@ from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from tailfield.platform.serving.address import hash_token, names_loopback
+from tailfield.cluster.joining import names_loopback
+from tailfield.platform.serving.address import hash_token
 
 MAX_BODY_BYTES = 8 * 2**20
 MAX_AT_WORK = 64

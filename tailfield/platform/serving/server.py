@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from tailfield.cluster.runtime import Compute, connect
+from tailfield.cluster.compute import Compute
+from tailfield.cluster.runtime import connect
 from tailfield.errors import InputError, RunError
 from tailfield.platform.predictors import NetworkPredictor, open_predictor
 from tailfield.platform.serving.address import Address

@@ -3,7 +3,11 @@
 The constants are seconds on one core of a 2025 server, from the studies that come with Tailfield.
 """
 
+import math
+
 from tailfield.cluster.compute import Needs
+from tailfield.data.pairs import sample_size
+from tailfield.estimators.fitting import dense_bytes
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.problem import choose_device
 from tailfield.estimators.spec import FitSpec
@@ -39,8 +43,7 @@ def _memory(method: Method) -> int:
         cells = method.spec.prior.grid[0] * method.spec.prior.grid[1]
         return 8 * method.spec.fields * cells + memory_needed(cells)
     scenario = method.scenario
-    dense = method.spec.method in ("gsm", "spectral") and not method.spec.vecchia
-    fitting = 48 * scenario.keys.n * scenario.n_train + 96 * dense * scenario.n_train**2
+    fitting = 48 * scenario.keys.n * scenario.n_train + dense_bytes(method.spec, scenario.n_train)
     return max(fitting, memory_needed(_simulated_sites(scenario)))
 
 
@@ -66,8 +69,7 @@ def _method_seconds(method: Method) -> float:
 
 
 def _fit_seconds(spec: FitSpec, sites: int, times: int) -> float:
-    pairs, wanted = sites * (sites - 1) / 2, spec.pairs or 1
-    pairs = min(wanted, pairs) if wanted > 1 else wanted * pairs
+    pairs = sample_size(spec.pairs, math.comb(sites, 2))
     if spec.regional:
         if spec.pairs is None:
             pairs = min(pairs, 20 * sites)

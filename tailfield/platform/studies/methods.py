@@ -18,7 +18,7 @@ from tailfield.diagnostics.scores import score
 from tailfield.errors import InputError
 from tailfield.estimators.baselines import make_estimator
 from tailfield.estimators.fitting import check, fit
-from tailfield.estimators.networks.prior import Fields
+from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.pareto.events import FEWEST_EVENTS
 from tailfield.estimators.result import Fit
@@ -32,6 +32,7 @@ from tailfield.simulators.sampling import Simulation
 Measures = dict[str, float | str]
 _ENTRY_KEYS = ("name", "vary", "reduced", "scenarios")
 _CENSORING_LEVEL = 0.95
+_CENSORED_POINTS = 256  # Repeats differ by far more than the error that this leaves.
 _DRAWS = 500
 _CHECKED_ROWS = 50
 
@@ -104,7 +105,7 @@ def _test_scores(found: Fit, truth: Model, test: Observations, seed: int) -> dic
     events = test.values[rule.risk(found.data.values, found.data.sites) >= rule.level]
     z = events / np.quantile(test.values, _CENSORING_LEVEL)
     fitted, true = (
-        -censored_nll(model.geometry.matrix(test.sites), z, seed)[0]
+        -censored_nll(model.geometry.matrix(test.sites), z, seed, _CENSORED_POINTS)[0]
         for model in (found.model, truth)
     )
     return {"test_loglik": fitted, "test_loglik_gap": fitted - true}

@@ -8,22 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, Field
 
 from tailfield.data.limits import MAX_VALUES, require_at_most
 from tailfield.data.observations import Observations
 from tailfield.data.reading import read_sites
 from tailfield.data.sites import Sites
 from tailfield.errors import InputError
-from tailfield.estimators.networks.prior import Fields, Prior
+from tailfield.estimators.networks.fields import Fields
+from tailfield.estimators.networks.prior import Prior
+from tailfield.estimators.settings import STRICT
 from tailfield.models.model import Model
-from tailfield.models.regions import four_region_model
-from tailfield.models.truths import grid_sites, make_truth
+from tailfield.models.truths import four_region_model, make_model
 from tailfield.platform.studies.entries import Table, validated
 from tailfield.simulators.sampling import Simulation, event_rule
 
 CENTRE = "centre"  # The name of a grid's central site, whatever the grid's size.
-STRICT = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 _MOST_GRID_SITES = 1_000_000
 
 
@@ -128,7 +128,7 @@ def _sites(keys: ModelKeys, folder: Path) -> Sites:
         return read_sites(folder / str(keys.sites))
     if max(keys.grid) > _MOST_GRID_SITES or keys.grid[0] * keys.grid[1] > _MOST_GRID_SITES:
         raise InputError(f"The grid has over {_MOST_GRID_SITES:,} sites; use a smaller one.")
-    sites = grid_sites(keys.grid, keys.extent)
+    sites = Sites.on_grid(*keys.grid, keys.extent)
     middle = keys.grid[1] // 2 * keys.grid[0] + keys.grid[0] // 2
     return replace(sites, names=np.where(np.arange(len(sites)) == middle, CENTRE, sites.names))
 
@@ -138,7 +138,7 @@ def _truth(keys: ModelKeys, sites: Sites) -> Model:
         include={"smoothness", "correlation", "df", "risk", "warp", "warp_seed"}
     )
     if keys.sill is None and keys.layout is None and isinstance(keys.range, float):
-        return make_truth(keys.process, sites, keys.range, **plane)
+        return make_model(keys.process, sites, keys.range, **plane)
     if keys.sill is None:
         raise InputError("Four regions need a sill; give one number or four.")
     if stray := sorted(keys.model_fields_set & plane.keys()):

@@ -13,9 +13,10 @@ from pydantic import BaseModel, Field
 
 from tailfield.data.limits import MAX_STUDY_TASKS, require_at_most
 from tailfield.errors import InputError
+from tailfield.estimators.settings import STRICT
 from tailfield.platform.studies.entries import entries, read_table, sized, validated, within
 from tailfield.platform.studies.methods import Measures, Method, make_method
-from tailfield.platform.studies.scenarios import STRICT, ModelScenario, Scenario, make_scenario
+from tailfield.platform.studies.scenarios import ModelScenario, Scenario, make_scenario
 
 Cell = tuple[str, str]  # A scenario's name and a method's.
 Task = tuple[str, str, int]  # And a repeat.

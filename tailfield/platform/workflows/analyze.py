@@ -1,11 +1,13 @@
 """`analyze`: margins, candidates on held-out sites, the best on all sites, and its bootstrap."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
+from tailfield.cluster.runtime import connect
 from tailfield.data.observations import Observations
 from tailfield.data.outputs import Output
 from tailfield.diagnostics.comparison import STATIONARY, Comparison, Verdict, compare
@@ -16,7 +18,6 @@ from tailfield.estimators.candidates import candidates
 from tailfield.estimators.defaults import describe
 from tailfield.estimators.spec import FitSpec
 from tailfield.feedback import say, warn
-from tailfield.models.processes import PROCESSES
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.reports.analysis import Analysis, analysis_report
 from tailfield.platform.reports.fit import model_name
@@ -95,21 +96,21 @@ def run_analyze(
 def _analyze(
     data: Observations, specs: dict[str, FitSpec], replicates: int, compute: Compute
 ) -> Analysis:
-    base, spread = specs[STATIONARY], task_map(compute)
+    base = specs[STATIONARY]
     stationary = fitting.fit(data, base)
     Resampler(stationary)  # Too few blocks should be refused now, not after the comparison.
-    scale = PROCESSES[str(base.process)].scale
-    values = fitting.standardise(data, stationary.model.margins, scale)
-    verdict = compare(Comparison(replace(data, values=values), specs), spread)
-    fit = stationary
-    if verdict.best != STATIONARY:
-        say(f"Refitting {verdict.best} on all sites.")
-        fit = with_recovery(fitting.fit(data, specs[verdict.best], task_map=spread))
-    # A search for regions in every replicate would take too long here; `bootstrap` does it.
-    resampler = Resampler(fit, base.seed, hold_warp=fit.spec.regional)
-    return Analysis(
-        fit, stationary, verdict, resampler, resample(resampler, replicates, None, compute)
-    )
+    values = fitting.standardise(data, stationary.model.margins, stationary.model.process.scale)
+    # The bootstrap needs Ray in any case, so the comparison has it from the start.
+    with nullcontext() if compute.in_process else connect(compute):
+        fit, spread = stationary, task_map(compute)
+        verdict = compare(Comparison(replace(data, values=values), specs), spread)
+        if verdict.best != STATIONARY:
+            say(f"Refitting {verdict.best} on all sites.")
+            fit = with_recovery(fitting.fit(data, specs[verdict.best], task_map=spread))
+        # A search for regions in every replicate would take too long here; `bootstrap` does it.
+        resampler = Resampler(fit, base.seed, hold_warp=fit.spec.regional)
+        bootstrap = resample(resampler, replicates, None, compute)
+    return Analysis(fit, stationary, verdict, resampler, bootstrap)
 
 
 def _holdout_metrics(verdict: Verdict) -> dict[str, float]:

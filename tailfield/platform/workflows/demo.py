@@ -12,7 +12,8 @@ from tailfield.data.sites import Sites
 from tailfield.diagnostics.recovery import chi_rmse
 from tailfield.estimators.spec import FitSpec
 from tailfield.feedback import say
-from tailfield.models.model import Model, make_model
+from tailfield.models.model import Model
+from tailfield.models.truths import make_model
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.reports.analysis import Analysis
 from tailfield.platform.reports.page import Report

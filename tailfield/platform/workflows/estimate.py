@@ -24,7 +24,7 @@ from tailfield.platform.tracking import Tracker
 _MOST_SCORED_DRAWS = 2_000  # The energy score takes every pair of draws.
 
 
-def estimate_fields(
+def run_estimate(
     network: Network,
     observations: Observations,
     path: Path,

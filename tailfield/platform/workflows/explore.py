@@ -10,7 +10,7 @@ from tailfield.data.checks import drop_unusable
 from tailfield.data.observations import Observations
 from tailfield.data.outputs import Output
 from tailfield.diagnostics.margin_checks import failing_sites
-from tailfield.diagnostics.tail_dependence import independence_warning
+from tailfield.diagnostics.tail_dependence import independence_warning, without_seasons
 from tailfield.errors import InputError
 from tailfield.estimators.defaults import are_maxima
 from tailfield.estimators.fitting import margins_for
@@ -18,7 +18,7 @@ from tailfield.estimators.spec import FitSpec
 from tailfield.feedback import say, warn
 from tailfield.models.margins import Margins
 from tailfield.platform.outcome import Outcome
-from tailfield.platform.reports.dependence import add_dependence_checks, without_seasons
+from tailfield.platform.reports.dependence import add_dependence_checks
 from tailfield.platform.reports.margins import add_margin_checks
 from tailfield.platform.reports.page import REPORT_FILE, Report
 from tailfield.platform.reports.record import add_record

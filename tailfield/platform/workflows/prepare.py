@@ -23,7 +23,7 @@ from tailfield.feedback import say, some_of
 from tailfield.platform.outcome import Outcome
 
 
-def prepare_files(
+def run_prepare(
     paths: Sequence[Path], options: Mapping[str, Any], recipe: Recipe, path: Path, force: bool
 ) -> Outcome:
     request, files = Request.parse(**options), formats.expand(paths)

@@ -8,16 +8,16 @@ from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
 from tailfield.data.outputs import Output
 from tailfield.diagnostics.risk import Question, RiskAssessment, assess
-from tailfield.diagnostics.tail_dependence import independence_warning
+from tailfield.diagnostics.tail_dependence import (
+    overstated_dependence,
+)
 from tailfield.errors import InputError
 from tailfield.estimators import fitting
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.feedback import quiet, say, warn
 from tailfield.models.model import Model
-from tailfield.models.processes import InvertedBrownResnick
 from tailfield.platform.outcome import Outcome
-from tailfield.platform.reports.dependence import without_seasons
 from tailfield.platform.reports.fit import model_name
 from tailfield.platform.reports.page import REPORT_FILE
 from tailfield.platform.reports.risk import risk_report
@@ -62,16 +62,13 @@ def run_risk(
     )
     replicates = replicate_models(fit, count, seed, compute) if count else []
     found = assess(fit, question, seed, replicates, _stationary(fit), task_map(compute))
-    warnings = [*fit.warnings, *_independence(fit), *found.warnings]
+    warnings = [*fit.warnings, *overstated_dependence(fit), *found.warnings]
     if len(replicates) < count:
         warnings.append(f"{count - len(replicates)} of {count} replicates failed and are left out.")
     report = risk_report(fit, question, found, warnings)
     with output.staged() as folder:
         report.write(folder)
-        found.joint.to_parquet(folder / "joint.parquet", index=False)
-        found.totals.to_parquet(folder / "totals.parquet", index=False)
-        levels = found.site_levels.stack(future_stack=True).reset_index(name="level")
-        levels.to_parquet(folder / "site_levels.parquet", index=False)
+        _store_tables(found, folder)
         run.artifacts(folder)  # Before the event set, which is large and follows from the seed.
         found.events.to_netcdf(folder / EVENTS_FILE, engine="netcdf4")
     metrics, intervals = _figures(found)
@@ -95,6 +92,16 @@ def run_risk(
     )
 
 
+def _store_tables(found: RiskAssessment, folder: Path) -> None:
+    levels = found.site_levels.stack(future_stack=True).reset_index(name="level")
+    for name, table in {
+        "joint": found.joint,
+        "totals": found.totals,
+        "site_levels": levels,
+    }.items():
+        table.to_parquet(folder / f"{name}.parquet", index=False)
+
+
 def _stationary(fit: Fit) -> Model | None:
     """The same fit with no warp or regions, unless that is the fit itself."""
     if fit.spec.warp == "none" and not fit.spec.regional:
@@ -102,13 +109,6 @@ def _stationary(fit: Fit) -> Model | None:
     options = {k: v for k, v in fit.spec.options().items() if k not in _GEOMETRY_OPTIONS}
     with quiet():
         return fitting.fit(fit.data, FitSpec(**options), with_errors=False).model
-
-
-def _independence(fit: Fit) -> list[str]:
-    if isinstance(fit.model.process, InvertedBrownResnick):
-        return []
-    warning = independence_warning(without_seasons(fit.data, fit.model.margins))
-    return [warning] if warning else []
 
 
 def _figures(found: RiskAssessment) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:

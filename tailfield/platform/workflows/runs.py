@@ -1,16 +1,12 @@
-"""`runs`, `compare` and `ui`: looking at what MLflow holds."""
+"""`runs` and `compare`: looking at what MLflow holds."""
 
-import os
-import socket
-import sys
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Any, NoReturn
+from typing import Any
 
 import pandas as pd
 
 from tailfield.errors import InputError, RunError
-from tailfield.feedback import say
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.tracking import tracking_uri
 from tailfield.platform.tracking.store import database_of, open_store
@@ -42,31 +38,6 @@ def compare_runs(prefixes: Sequence[str]) -> Outcome:
     metrics = pd.DataFrame({key: run["metrics"] for key, run in by_id.items()}).sort_index()
     table = pd.concat([differing, metrics.map("{:.6g}".format, na_action="ignore")])
     return Outcome(_lines(table, index=True), extra={"runs": runs})
-
-
-def open_ui(port: int) -> NoReturn:
-    """Become MLflow's server, on loopback, so that Ctrl-C reaches it."""
-    uri = tracking_uri()
-    if uri.startswith(("http:", "https:")):
-        raise InputError("MLFLOW_TRACKING_URI names a server; open that address in a browser.")
-    if (database := database_of(uri)) is not None and not database.exists():
-        raise InputError(f"There is no {database}; run this in the folder where you made the fits.")
-    with socket.socket() as probe:
-        if probe.connect_ex(("127.0.0.1", port)) == 0:
-            raise InputError(f"Port {port} is in use; choose another --port.")
-    say(f"Starting MLflow's UI at http://127.0.0.1:{port}; Ctrl-C stops it.")
-    where = [
-        "--backend-store-uri",
-        uri,
-        "--host",
-        "127.0.0.1",
-        "--port",
-        str(port),
-        "--workers",
-        "1",
-    ]
-    environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | dict(os.environ)
-    os.execve(sys.executable, [sys.executable, "-m", "mlflow", "server", *where], environment)
 
 
 def _search(experiment: str | None) -> list[dict[str, Any]]:

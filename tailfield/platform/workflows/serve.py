@@ -18,7 +18,7 @@ from tailfield.platform.serving.server import serving
 from tailfield.platform.tracking import tracking_uri
 
 
-def serve_model(model: str, address: Address, replicas: int, device: str) -> Outcome:
+def run_serve(model: str, address: Address, replicas: int, device: str) -> Outcome:
     choose_device(device)
     with _stop_signals(), local_copy(model) as folder:
         kind = open_predictor(folder).kind  # Refuses a damaged model before Ray starts.

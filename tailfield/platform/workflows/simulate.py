@@ -17,7 +17,7 @@ from tailfield.data.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.storage import load_fit
 from tailfield.feedback import progress, say, warn
-from tailfield.models.truths import make_truth
+from tailfield.models.truths import make_model
 from tailfield.platform.field_files import field_writer, outline
 from tailfield.platform.outcome import Outcome
 from tailfield.simulators.sampling import Simulation
@@ -33,7 +33,7 @@ def run_simulate(
     force: bool,
     compute: Compute,
 ) -> Outcome:
-    """`source` is a fit's folder, or the arguments of `make_truth`."""
+    """`source` is a fit's folder, or the arguments of `make_model`."""
     if path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".parquet"):
         raise InputError(f"simulate writes no {path.suffix} tables; end -o in .nc or .zarr.")
     units = ""
@@ -45,7 +45,7 @@ def run_simulate(
         assert sites is not None
         side = float(np.ptp(sites.planar(), axis=0).max()) or 1.0
         defaults: dict[str, Any] = {"process": "r-pareto", "range": side / 5}
-        model = make_truth(sites=sites, **defaults | source)
+        model = make_model(sites=sites, **defaults | source)
     job = Simulation(model, sites, n, seed, data_units)
     output = Output(path, "simulate", _identity(job), force, is_folder=False)
     _check_room(job, path)

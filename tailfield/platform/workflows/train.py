@@ -27,7 +27,7 @@ from tailfield.platform.tracking import Run, Tracker
 _BYTES_A_CELL_IN_A_STEP = 20_000  # A batch's maps and their gradients.
 
 
-def train_network(
+def run_train(
     spec: NetworkSpec,
     path: Path,
     force: bool,

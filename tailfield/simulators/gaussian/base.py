@@ -7,11 +7,11 @@ import torch
 from numba import njit
 
 from tailfield.data.sites import Sites
+from tailfield.data.slices import bounded_slices
 from tailfield.errors import InputError
 from tailfield.models.geometry import Geometry
 from tailfield.models.plane import Plane
 
-_BLOCK = 2**18  # Values of γ computed at once.
 _MOST_GAMMA = 1e100
 
 
@@ -40,18 +40,13 @@ class Gamma:
             return self.table[self.start[first] + second]
         return self.geometry.gamma(self.points[first], self.points[second]).cpu().numpy()
 
-    @torch.no_grad()
     def rows(self, index: np.ndarray) -> np.ndarray:
         """γ from each of these sites to every site."""
         if self.table is not None:
             return np.lib.stride_tricks.sliding_window_view(self.table, len(self))[
                 self.start[index]
             ]
-        rows, step = np.empty((len(index), len(self))), max(1, _BLOCK // len(self))
-        for k in range(0, len(index), step):
-            block = self.geometry.gamma(self.points[index[k : k + step], None], self.points[None])
-            rows[k : k + step] = block.cpu().numpy()
-        return rows
+        return self.geometry.between(self.points[index], self.points)
 
     def within(self, groups: np.ndarray) -> np.ndarray:
         """For each row of site indices, the lower triangle of γ among those sites."""
@@ -59,10 +54,9 @@ class Gamma:
             return _read_within(self.table, self.start, groups)
         size = groups.shape[1]
         first, second = np.tril_indices(size, -1)
-        found, step = np.zeros((len(groups), size, size)), max(1, _BLOCK // size**2)
-        for k in range(0, len(groups), step):
-            block = groups[k : k + step]
-            found[k : k + step, first, second] = self.pairs(block[:, first], block[:, second])
+        found = np.zeros((len(groups), size, size))
+        for block in bounded_slices(len(groups), size**2, 2**18):
+            found[block, first, second] = self.pairs(groups[block, first], groups[block, second])
         return found
 
 

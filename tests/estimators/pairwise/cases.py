@@ -9,7 +9,7 @@ from tailfield.data.observations import Observations
 from tailfield.data.sites import Sites
 from tailfield.estimators.problem import Problem
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.model import make_model
+from tailfield.models.truths import make_model
 from tailfield.simulators.sampling import simulate
 
 

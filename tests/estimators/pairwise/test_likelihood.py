@@ -7,9 +7,10 @@ from scipy.stats import norm
 
 from tailfield.errors import InputError
 from tailfield.estimators.pairwise import PairLikelihood, PairTable, holdout_loss
+from tailfield.estimators.pairwise.axis import from_axis, to_axis
 from tailfield.estimators.pairwise.loss import TabulatedLoss
-from tailfield.models.model import make_model
 from tailfield.models.processes import PROCESSES
+from tailfield.models.truths import make_model
 from tests.estimators.pairwise.cases import simulated
 
 FIRST, SECOND = np.triu_indices(12, 1)
@@ -79,12 +80,15 @@ def test_the_table_gives_the_exact_values_and_derivatives(name, threshold):
     model, _, values = simulated(name, gaps=0.1)
     likelihood = PairLikelihood(model.process, values, FIRST, SECOND, threshold)
     gamma = np.geomspace(1e-8, 1 if model.process.correlated else 300, len(FIRST))
-    value, slope, curvature = PairTable(likelihood)(gamma)
-    below, at, above = likelihood(gamma * np.array([[0.999], [1], [1.001]]))
+    place = to_axis(gamma, model.process)[0]
+    value, slope, curvature = PairTable(likelihood).along_axis(place)
+    below, at, above = likelihood(
+        from_axis(place + np.array([[-1e-3], [0], [1e-3]]), model.process)
+    )
     size = np.abs(at)
     assert (np.abs(value - at) < 2e-4 * size).all()
-    assert (np.abs(slope * gamma - (above - below) / 2e-3) < 1e-3 * size).all()
-    assert (np.abs(curvature * gamma**2 - (above - 2 * at + below) / 1e-6) < 1e-2 * size).all()
+    assert (np.abs(slope - (above - below) / 2e-3) < 1e-3 * size).all()
+    assert (np.abs(curvature - (above - 2 * at + below) / 1e-6) < 1e-2 * size).all()
 
 
 def test_the_table_answers_the_same_on_subsets_whatever_was_asked_before():
@@ -92,19 +96,21 @@ def test_the_table_answers_the_same_on_subsets_whatever_was_asked_before():
     likelihood = PairLikelihood(model.process, values, FIRST, SECOND)
     pairs, gamma = np.array([5, 0, 5, 65]), np.array([0.1, 2.0, 0.3, 1e9])
     used = PairTable(likelihood)
-    used(np.full(len(FIRST), 0.5))
+    used.along_axis(np.full(len(FIRST), -0.7))
     used = pickle.loads(pickle.dumps(used))
     used._nodes.flags.writeable = False
-    assert np.allclose(used(gamma, pairs), PairTable(likelihood)(gamma, pairs), rtol=1e-12)
-    assert used(gamma, pairs)[0] == pytest.approx(likelihood.take(pairs)(gamma), rel=1e-4)
+    place = to_axis(gamma, model.process)[0]
+    found = used.along_axis(place, pairs)
+    assert np.allclose(found, PairTable(likelihood).along_axis(place, pairs), rtol=1e-12)
+    assert found[0] == pytest.approx(likelihood.take(pairs)(gamma), rel=1e-4)
 
 
 def test_a_step_that_stays_on_the_table_does_not_read_the_record():
     model, _, values = simulated()
     table = PairTable(PairLikelihood(model.process, values, FIRST, SECOND))
-    before = table(np.full(len(FIRST), 0.5))[0]
+    before = table.along_axis(np.full(len(FIRST), -0.7))[0]
     table.likelihood.record = None
-    assert table(np.full(len(FIRST), 0.5001))[0] == pytest.approx(before, rel=1e-4)
+    assert table.along_axis(np.full(len(FIRST), -0.7002))[0] == pytest.approx(before, rel=1e-4)
 
 
 def test_a_matched_loss_has_the_exact_gradient_by_range_and_df():

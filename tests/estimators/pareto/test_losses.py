@@ -10,8 +10,8 @@ from tailfield.estimators.pareto.events import Events
 from tailfield.estimators.pareto.vecchia import VecchiaGradientScore, VecchiaSpectral
 from tailfield.estimators.pareto.wls import AllPairsLoss, ListedPairsLoss
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.model import make_model
 from tailfield.models.risks import EventRule, Risk
+from tailfield.models.truths import make_model
 from tailfield.simulators.sampling import simulate
 
 

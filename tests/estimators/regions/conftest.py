@@ -3,7 +3,7 @@ import pytest
 from tailfield.data.sites import Sites
 from tailfield.estimators.problem import Problem
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.regions import four_region_model
+from tailfield.models.truths import four_region_model
 from tailfield.simulators.sampling import simulate
 
 

@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
-from tailfield.cluster.runtime import Compute, connect
+from tailfield.cluster.runtime import connect
 from tailfield.data.reading import open_observations
 from tailfield.data.sites import Sites
 from tailfield.diagnostics.partitions import rand_index, recovery
@@ -16,7 +17,7 @@ from tailfield.estimators.regions.graph import pieces, site_edges
 from tailfield.estimators.regions.judge import make_folds
 from tailfield.estimators.regions.pairs import choose_pairs
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.regions import four_region_model
+from tailfield.models.truths import four_region_model
 
 
 def changed(problem, **options):

@@ -11,7 +11,7 @@ from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.estimators.spline import deform, fitting, folds, objectives
 from tailfield.estimators.storage import load_fit, save_fit
-from tailfield.models.model import make_model
+from tailfield.models.truths import make_model
 from tailfield.models.warps.spline import SplineWarp
 from tailfield.simulators.sampling import simulate
 from tests.estimators.pairwise.cases import case_study, problem, scattered, swiss

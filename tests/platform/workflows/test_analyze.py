@@ -3,9 +3,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import tailfield as tf
+from tailfield.estimators.candidates import candidates
 from tailfield.platform.tracking import Tracker
 
 SITES = tf.Sites.on_grid(5, 5)
@@ -24,6 +26,7 @@ def test_a_warp_is_found_recorded_and_reported(tailfield):
     assert tf.load("analysis").parameters == found["parameters"]
     page = Path("analysis/report.html").read_text()
     assert "Dependence changes across the map" in page
+    assert "triplewise χ lies within the empirical 95% interval" in page
     assert not re.search(r"<script|(src|href)=\"(?!data:)", page)
 
     (parent,) = tailfield("runs", "--json").json["runs"]
@@ -49,6 +52,30 @@ def test_maxima_compare_families(tailfield):
     found = analyze(tailfield, "schlather", 100, "--no-track")
     assert {"stationary", "smith", "extremal-t"} < {row["name"] for row in found["candidates"]}
     assert found["best"] in ("schlather", "extremal-t")
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"margins": "none"}, {"method": "spectral", "vecchia": 20}),
+        ({"margins": "none", "risk": "max"}, {"method": "gsm", "vecchia": 10}),
+        ({}, {"method": "wls", "pairs": 200_000}),
+        ({"maxima": True}, {"method": "pairwise", "pairs": 20_000}),
+        ({"maxima": True, "pairs": 0.5}, {"pairs": 0.5}),
+    ],
+)
+def test_many_sites_take_the_large_scale_path(options, expected):
+    data = tf.Observations.from_values(np.ones((30, 2500)), tf.Sites.on_grid(50, 50))
+    specs = candidates(tf.FitSpec(**options), data)
+    planes = [spec.options() for spec in specs.values() if not spec.regional]
+    assert len(planes) >= 5 and all(expected.items() <= spec.items() for spec in planes)
+
+
+def test_intervals_of_a_vecchia_fit_own_up_to_its_bias():
+    data = tf.simulate(tf.model("r-pareto", SITES, range=0.4), SITES, 50)
+    for options in ({"vecchia": 3}, {"method": "spectral"}):
+        warnings = " ".join(tf.bootstrap(tf.fit(data, **options), 2).warnings)
+        assert ("Vecchia" in warnings) == ("vecchia" in options)
 
 
 def test_an_unusable_store_warns_and_loses_nothing(tailfield):

@@ -1,8 +1,8 @@
-"""Computing with one thread, since the rounding of a threaded sum depends on the thread count."""
+"""Holding libraries to one thread. The rounding of a threaded sum depends on the thread count."""
 
 import functools
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import numba
 import scipy.linalg  # noqa: F401  # SciPy has a BLAS of its own, which must be loaded to be found.
@@ -24,3 +24,8 @@ def one_thread() -> Iterator[None]:
     finally:
         torch.set_num_threads(in_torch)
         numba.set_num_threads(in_numba)
+
+
+def blas_threads(count: int | None) -> AbstractContextManager[object]:
+    """Hold BLAS alone to `count` threads; None leaves it as it is."""
+    return _controller().limit(limits=count, user_api="blas")
