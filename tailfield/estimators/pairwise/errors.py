@@ -131,8 +131,8 @@ def _caveats(model: Model, on_bound: tuple[str, ...], found: Sandwich) -> list[s
         ),
         (
             _warp_is_given(model),
-            "Standard errors and CLAIC take the warp as known, so they flatter it; use "
-            "`bootstrap` for intervals, and `analyze` to compare models on held-out sites.",
+            "Standard errors and CLAIC take the warp as known, so they flatter it; trust only "
+            "bootstrap intervals and held-out losses, which `analyze` gives.",
         ),
     ]
     return [sentence for applies, sentence in caveats if applies]

@@ -30,7 +30,7 @@ def scatter_sites(
     axes: Any, points: np.ndarray, values: np.ndarray, title: str, **colours: Any
 ) -> Any:
     """Points of a plane at equal scales, sized to fill the panel."""
-    size = float(np.clip(16_000 / len(points), 0.5, 70))
+    size = float(np.clip(3000 / len(points) ** 0.7, 0.5, 70))  # Many dots overlap, or they fade.
     artist = axes.scatter(*points.T, c=values, s=size, linewidths=0, **colours)
     axes.set(title=title, aspect="equal")
     axes.locator_params(nbins=4)
