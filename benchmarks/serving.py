@@ -25,7 +25,8 @@ def running(model: Path | str, token: str = "") -> Iterator[tuple[int, subproces
     """The port and the process of a real server on loopback, which Ctrl-C stops afterwards."""
     command = [sys.executable, "-m", "tailfield", "serve", str(model), "--port", "0"]
     environment = os.environ | {"TAILFIELD_TOKEN": token}
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as server:
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, **streams, text=True, env=environment) as server:
         try:
             said = []
             for line in server.stderr:
