@@ -74,7 +74,8 @@ class _Search:
         """Move near the optimum cheaply. The gradient score alone can stop at a poor one."""
         if self.spec.method != "wls":
             # Neighbours are chosen again once the warp has moved.
-            for steps in [] if plane.warp is None else [_SCOUTING_STEPS]:
+            if plane.warp is not None:
+                steps = min(_SCOUTING_STEPS, self.spec.max_steps)
                 self._minimise(plane, self._starting_likelihood(plane), steps)
             self._minimise(plane, self._starting_likelihood(plane), self.spec.max_steps)
         elif len(self.sites) > 2 * _STARTING_SITES and self.on_cpu:
