@@ -140,12 +140,14 @@ def test_a_mismatch_is_refused_within_seconds(cluster, jobs, tmp_path, prelude, 
     assert words in errors and time.monotonic() - began < 30
 
 
-def test_ctrl_c_stops_a_private_ray_and_says_how_to_go_on(jobs, tmp_path):
+@pytest.mark.parametrize("after", range(3, 27, 4))
+def test_ctrl_c_stops_a_private_ray_and_says_how_to_go_on(jobs, tmp_path, after):
+    """At several moments, since the signal races with the tasks' replies."""
     command, calm = jobs["study"]
     words = [*command, "-o", str(tmp_path)]
     prelude = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
     with driver([*words, "--workers", 2], prelude=prelude) as process:
-        wait_until(lambda: stored(tmp_path) >= 3)
+        wait_until(lambda: stored(tmp_path) >= after)
         family = process.children(recursive=True)
         process.send_signal(signal.SIGINT)
         assert "run the same command to go on" in ends(process, 130)

@@ -4,7 +4,6 @@ import itertools
 import pickle
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from typing import Any, TypeVar
 
 from tailfield.cluster.compute import Compute, Needs
@@ -31,7 +30,11 @@ def run_here(work: Work, task: Any) -> Any:
 def run_on_ray(
     work: Work, tasks: Iterable[tuple[Key, Any]], compute: Compute, needs: Needs
 ) -> Iterator[tuple[Key, Any]]:
-    """Yield (key, result or LostTask) as tasks end. Few are in flight, so memory stays flat."""
+    """Yield (key, result or LostTask) as tasks end. Few are in flight, so memory stays flat.
+
+    If the caller stops early, those few end by themselves or with the connection. They are not
+    cancelled: Ray aborts the driver when a task's reply crosses its cancellation.
+    """
     with connect(compute):
         import ray
 
@@ -39,22 +42,17 @@ def run_on_ray(
         # In a list, the reference reaches the worker unread, and is read there once.
         package = (uuid.uuid4().hex, [ray.put(ray.cloudpickle.dumps(work))])
         waiting, flying, limit = iter(tasks), dict[Any, Key](), _in_flight(compute, needs)
-        try:
-            for turn in itertools.count(1):
-                for key, task in itertools.islice(waiting, max(0, limit - len(flying))):
-                    flying[remote.remote(*package, task)] = key
-                if not flying:
-                    return
-                ready = ray.wait(list(flying), timeout=5)[0]
-                if not ready or turn % 100 == 0:  # Nodes come and go.
-                    with quiet():
-                        limit = _in_flight(compute, needs)
-                for reference in ready:
-                    yield flying.pop(reference), fetch(reference)
-        finally:
-            for reference in flying:
-                with suppress(Exception):
-                    ray.cancel(reference, force=True)
+        for turn in itertools.count(1):
+            for key, task in itertools.islice(waiting, max(0, limit - len(flying))):
+                flying[remote.remote(*package, task)] = key
+            if not flying:
+                return
+            ready = ray.wait(list(flying), timeout=5)[0]
+            if not ready or turn % 100 == 0:  # Nodes come and go.
+                with quiet():
+                    limit = _in_flight(compute, needs)
+            for reference in ready:
+                yield flying.pop(reference), fetch(reference)
 
 
 def _in_flight(compute: Compute, needs: Needs) -> int:
