@@ -26,8 +26,8 @@ lint: .venv/.installed
 	$(BIN)/lint-imports
 
 validate: .venv/.installed
-	$(ONE_THREAD) $(BIN)/pytest -q -rP -n 2 -m "not alone" validation
-	$(BIN)/pytest -q -rP -m alone validation
+	$(ONE_THREAD) $(BIN)/pytest -q -rP --show-capture=stdout -n 2 -m "not alone" validation
+	$(BIN)/pytest -q -rP --show-capture=stdout -m alone validation
 
 bench: .venv/.installed
 	$(BIN)/python -m benchmarks
