@@ -62,7 +62,7 @@ def meanings(fit: Fit, record: Record) -> list[str]:
         )
     else:
         run = record.mean_run()
-        seen = f" In the record, large totals last {run:.2g} rows on average." * bool(run > 0)
+        seen = f" In the record, large totals last {run:.1f} rows on average." * bool(run > 0)
         lines.append(
             "Rates count time steps, so an episode that lasts several steps counts several times, "
             f"and fewer years are struck than the rate suggests.{seen}"
