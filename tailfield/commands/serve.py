@@ -1,5 +1,6 @@
 """`tailfield serve`."""
 
+import os
 from typing import Annotated
 
 from typer import Argument, Option
@@ -26,9 +27,8 @@ def serve(
     token: Annotated[
         str | None,
         Option(
-            envvar="TAILFIELD_TOKEN",
             help="The bearer token that clients must send. The variable keeps it out of `ps`.",
-            show_default="none",
+            show_default="TAILFIELD_TOKEN, else none",
         ),
     ] = None,
     workers: Annotated[int, Option(min=1, max=64, help="Replicas of the model.")] = 1,
@@ -37,7 +37,8 @@ def serve(
     """Answer HTTP requests with a network or a fit, until Ctrl-C."""
     from tailfield.platform.serving.address import Address
 
-    address = Address.checked(host, port, token)
+    # Read here: Typer 0.26.0 ignores `envvar`, and the server would then ask for no token.
+    address = Address.checked(host, port, token or os.environ.get("TAILFIELD_TOKEN"))
     from tailfield.platform.workflows.serve import run_serve
 
     return run_serve(model, address, workers, device)
