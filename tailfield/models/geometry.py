@@ -75,7 +75,6 @@ class Geometry(nn.Module):
     def points(self, sites: Sites) -> Tensor:
         return self(self.locate(sites))
 
-    @torch.no_grad()
     def matrix(self, sites: Sites, others: Sites | None = None) -> np.ndarray:
         """γ between every site and every other."""
         rows = self.points(sites)

@@ -93,13 +93,10 @@ def run_risk(
 
 
 def _store_tables(found: RiskAssessment, folder: Path) -> None:
+    found.joint.to_parquet(folder / "joint.parquet", index=False)
+    found.totals.to_parquet(folder / "totals.parquet", index=False)
     levels = found.site_levels.stack(future_stack=True).reset_index(name="level")
-    for name, table in {
-        "joint": found.joint,
-        "totals": found.totals,
-        "site_levels": levels,
-    }.items():
-        table.to_parquet(folder / f"{name}.parquet", index=False)
+    levels.to_parquet(folder / "site_levels.parquet", index=False)
 
 
 def _stationary(fit: Fit) -> Model | None:
