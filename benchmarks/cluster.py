@@ -9,12 +9,12 @@ from benchmarks.measure import Row, measure
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import resumable_map
 from tailfield.cluster.runtime import connect
-from tailfield.data.sites import Sites
-from tailfield.diagnostics.resampling import Resampler
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
 from tailfield.platform.workflows.bootstrap import resample
+from tailfield.products.resampling.replicates import Resampler
 from tailfield.simulators.sampling import simulate
 
 REPLICATES = 500  # Some minutes' work, beside Ray's ten seconds to start.

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.measure import Measured, Row, measure
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.margins import fit_margins
 
 SITES = Sites.on_grid(100, 100)

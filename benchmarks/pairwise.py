@@ -7,11 +7,11 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from benchmarks.measure import Row, measure
-from tailfield.data.reading import open_observations
-from tailfield.data.sites import Sites
+from tailfield.data.reading.sources import open_observations
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
 from tailfield.simulators.sampling import simulate
 
 SPEC = FitSpec(process="brown-resnick", margins="rank")

@@ -11,7 +11,7 @@ from scipy.spatial.distance import squareform
 from scipy.stats import multivariate_normal
 
 from benchmarks.measure import Row, measure
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics import censored
 from tailfield.diagnostics.recovery import chi_rmse
 from tailfield.estimators.fitting import fit
@@ -21,7 +21,7 @@ from tailfield.estimators.pareto.events import Events
 from tailfield.estimators.pareto.vecchia import VecchiaGradientScore, VecchiaSpectral
 from tailfield.estimators.pareto.wls import AllPairsLoss, ListedPairsLoss, squared_errors
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
 from tailfield.simulators.sampling import simulate
 
 

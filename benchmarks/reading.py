@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measure import Measured, Row, measure
-from tailfield.data.reading import open_observations
+from tailfield.data.reading.sources import open_observations
 
 SIDE, DAYS = 128, 32_872  # Ninety years of days in single precision: 2 GB.
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from functools import partial
 
 from benchmarks.measure import Row, measure
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.partitions import rand_index
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.truths import four_region_model
+from tailfield.models.known_models import four_region_model
 from tailfield.simulators.sampling import simulate
 
 

@@ -9,14 +9,11 @@ import xarray as xr
 
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
-from tailfield.data.observations import Observations
 from tailfield.data.outputs import Output
-from tailfield.data.reading import open_observations, read_sites
-from tailfield.data.sites import Sites
-from tailfield.diagnostics import risk as risks
+from tailfield.data.reading.sources import open_observations, read_sites
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics import scores
-from tailfield.diagnostics.bootstrap import Bootstrap
-from tailfield.diagnostics.resampling import Resampler
 from tailfield.errors import InputError, RunError
 from tailfield.estimators import fitting
 from tailfield.estimators.networks import estimates
@@ -25,13 +22,16 @@ from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.estimators.storage import load_fit
 from tailfield.feedback import warn
+from tailfield.models.known_models import make_model
 from tailfield.models.model import Model
-from tailfield.models.truths import make_model
 from tailfield.platform.reports.fit import fit_report, model_name
 from tailfield.platform.tracking import Tracker
 from tailfield.platform.workflows import predict as predictions
 from tailfield.platform.workflows.bootstrap import replicate_models, resample
 from tailfield.platform.workflows.fit import fit_identity, record_fit, run_params, store_fit
+from tailfield.products import risk as risks
+from tailfield.products.resampling.bootstrap import Bootstrap
+from tailfield.products.resampling.replicates import Resampler
 from tailfield.simulators import sampling
 
 __all__ = [

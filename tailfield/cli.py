@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import typer
 
 from tailfield import __version__
-from tailfield.commands.mounting import as_command
+from tailfield.commands.typer_command import as_command
 from tailfield.errors import InputError, RunError
 from tailfield.feedback import logger
 

@@ -10,12 +10,12 @@ import pytest
 
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import resumable_map
-from tailfield.data.sites import Sites
-from tailfield.diagnostics.intervals import interval
-from tailfield.diagnostics.resampling import Resampler
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
+from tailfield.products.resampling.intervals import interval
+from tailfield.products.resampling.replicates import Resampler
 from tailfield.simulators.sampling import simulate
 
 pytestmark = pytest.mark.alone

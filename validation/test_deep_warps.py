@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.recovery import chi_rmse
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
 from tailfield.simulators.sampling import simulate
 
 METHODS = {

@@ -16,8 +16,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tailfield.data.reading import open_observations, read_sites
-from tailfield.data.summary import summary
+from tailfield.data.reading.sources import open_observations, read_sites
+from tailfield.data.reading.summary import summary
 from tailfield.errors import InputError
 from tests.data import samples
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.margin_checks import goodness_of_fit
 from tailfield.diagnostics.tail_dependence import independence_warning
 from tailfield.estimators.margins import fit_margins
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
 from tailfield.simulators.sampling import simulate
 from tests.estimators.margins.monthly import monthly_maxima
 

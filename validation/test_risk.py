@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from tailfield.api import risk
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.simulators.sampling import simulate
-from tests.diagnostics.known_risk import direct_simulation, true_fit
+from tests.products.known_risk import direct_simulation, true_fit
 
 SITES = Sites.on_grid(5, 5)
 WEIGHTS = np.random.default_rng(0).uniform(0, 2, 25)

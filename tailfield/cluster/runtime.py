@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from typing import Any
 
 from tailfield.cluster.compute import Compute, Needs
-from tailfield.cluster.joining import check_packages, is_loopback, reach, refusal
 from tailfield.cluster.private import (
     LOOPBACK_ONLY,
     environment,
@@ -17,6 +16,7 @@ from tailfield.cluster.private import (
     node_environment,
     private_home,
 )
+from tailfield.cluster.remote_checks import check_packages, is_loopback, reach, refusal
 from tailfield.errors import RunError
 from tailfield.feedback import say, warn
 

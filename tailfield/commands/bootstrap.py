@@ -54,9 +54,9 @@ def bootstrap(
     with Tracker(tracking.experiment_name) as tracker:
         from dataclasses import replace
 
-        from tailfield.diagnostics.resampling import Resampler
         from tailfield.estimators.storage import load_fit
         from tailfield.platform.workflows.bootstrap import run_bootstrap
+        from tailfield.products.resampling.replicates import Resampler
 
         found = load_fit(fit)
         found = replace(found, spec=found.spec.replace(device=device or found.spec.device))

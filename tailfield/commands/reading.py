@@ -10,7 +10,7 @@ from typer import Argument, Option
 from tailfield.feedback import say
 
 if TYPE_CHECKING:
-    from tailfield.data.observations import Observations
+    from tailfield.data.records.observations import Observations
 
 DataPaths = Annotated[
     list[Path],
@@ -103,8 +103,8 @@ class Reading:
 
     def open(self, paths: Path | Sequence[Path]) -> "Observations":
         """Read the files, and say what was read and what was set aside."""
-        from tailfield.data.reading import open_observations
-        from tailfield.data.summary import summary
+        from tailfield.data.reading.sources import open_observations
+        from tailfield.data.reading.summary import summary
 
         observations = open_observations(paths, **asdict(self))
         for line in summary(observations):

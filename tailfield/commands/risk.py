@@ -64,11 +64,11 @@ def risk(
         raise InputError("Give the sites by --site or by --sites, not both.")
     periods, counts = _numbers(years, "--years"), _numbers(at_least, "--at-least")
 
-    from tailfield.data.reading import read_site_weights
-    from tailfield.diagnostics.risk import Question
+    from tailfield.data.reading.sources import read_site_weights
     from tailfield.estimators.storage import load_fit
     from tailfield.platform.tracking import Tracker
     from tailfield.platform.workflows import risk as workflow
+    from tailfield.products.risk import Question
 
     fitted = load_fit(fit)
     names, weights = site or None, None

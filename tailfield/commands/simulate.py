@@ -104,8 +104,8 @@ def simulate(
     cells = None if grid is None else number_pair(grid, "x", "--grid", "30x30")
     ends = number_pair(extent or "0,1", ",", "--extent", "0,30")
 
-    from tailfield.data.reading import read_sites
-    from tailfield.data.sites import Sites
+    from tailfield.data.reading.sources import read_sites
+    from tailfield.data.space.sites import Sites
     from tailfield.platform.workflows.simulate import run_simulate
 
     places = Sites.on_grid(*cells, ends) if cells else None if sites is None else read_sites(sites)

@@ -9,7 +9,7 @@ from typer import Option
 from tailfield.commands.options import Device, Seed
 
 if TYPE_CHECKING:
-    from tailfield.data.sites import Sites
+    from tailfield.data.space.sites import Sites
 
 
 def _option(panel: str, words: str, default: str | bool, *flags: str, metavar: str = "") -> Any:
@@ -204,7 +204,7 @@ class GeometryOptions:
     ] = True
 
     def options(self, sites: "Sites") -> dict[str, Any]:
-        from tailfield.data.reading import read_site_column
+        from tailfield.data.reading.sources import read_site_column
 
         options = asdict(self)
         if self.anchors is not None:

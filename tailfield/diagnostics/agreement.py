@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.madogram import madogram_theta
 from tailfield.estimators.pareto.cep import Exceedances
 from tailfield.estimators.spec import FitSpec

@@ -8,8 +8,8 @@ from functools import cache, cached_property
 import numpy as np
 import pandas as pd
 
-from tailfield.data.calendar import time_blocks
-from tailfield.data.observations import Observations
+from tailfield.data.records.calendar import time_blocks
+from tailfield.data.records.observations import Observations
 from tailfield.diagnostics.scores import MOST_SCORED_PAIRS, pair_loss
 from tailfield.errors import InputError, RunError
 from tailfield.estimators.fitting import estimate_dependence

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.pair_scores import PairScores
 from tailfield.estimators.empirical import madogram_chi
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tailfield.data import calendar
-from tailfield.data.observations import Observations
-from tailfield.data.slices import bounded_slices
+from tailfield.data.memory.slices import bounded_slices
+from tailfield.data.records import calendar
+from tailfield.data.records.observations import Observations
+from tailfield.estimators.margins.fallbacks import ENOUGH_VALUES
 from tailfield.estimators.margins.likelihood import Samples
 from tailfield.estimators.margins.newton import maximise
-from tailfield.estimators.margins.safeguards import ENOUGH_VALUES
 from tailfield.estimators.margins.tails import excesses_above
 from tailfield.models.margins import GEVMargins, GPDMargins, Margins, RankMargins
 from tailfield.models.margins.shape import bend

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailfield.data.slices import bounded_slices
+from tailfield.data.memory.slices import bounded_slices
 from tailfield.estimators.empirical import rank_levels
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tailfield.data.observations import Observations
+from tailfield.data.records.observations import Observations
 from tailfield.estimators.regions.graph import pieces, site_edges
 from tailfield.estimators.result import Fit
 from tailfield.models.regions import Regions

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from tailfield.data.neighbours import spread_subset
-from tailfield.data.pairs import sample_pairs
-from tailfield.data.sites import Sites
+from tailfield.data.space.neighbours import spread_subset
+from tailfield.data.space.pairs import sample_pairs
+from tailfield.data.space.sites import Sites
 from tailfield.models.model import Model
 
 _MOST_PAIRS = 100_000

@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
-from tailfield.data.neighbours import spread_subset
-from tailfield.data.observations import Observations
-from tailfield.data.pairs import sample_pairs
-from tailfield.data.sites import Sites
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.neighbours import spread_subset
+from tailfield.data.space.pairs import sample_pairs
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.agreement import chi_level, empirical_chi
 from tailfield.diagnostics.censored import censored_nll
 from tailfield.errors import InputError

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
-from tailfield.data import calendar
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.records import calendar
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.pair_scores import PairScores
 from tailfield.estimators.result import Fit
 from tailfield.models.margins.base import Margins

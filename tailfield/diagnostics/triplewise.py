@@ -10,8 +10,8 @@ from scipy import special
 from scipy.integrate import quad_vec
 from scipy.spatial import KDTree
 
-from tailfield.data.sites import Sites
-from tailfield.data.slices import bounded_slices
+from tailfield.data.memory.slices import bounded_slices
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.madogram import sites_apart
 from tailfield.models.margins.rank import uniform_scores
 from tailfield.models.model import Model

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tailfield.data.observations import Observations
+from tailfield.data.records.observations import Observations
 from tailfield.estimators.defaults import MOST_DENSE_SITES, resolve
 from tailfield.estimators.fitting import can_warp
 from tailfield.estimators.spec import FitSpec

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from tailfield.data.calendar import looks_like_maxima
-from tailfield.data.observations import Observations
-from tailfield.data.pairs import sample_size
+from tailfield.data.records.calendar import looks_like_maxima
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.pairs import sample_size
 from tailfield.estimators.margins.tails import default_tail_level
 from tailfield.estimators.spec import PARETO_METHODS, FitSpec
 from tailfield.models.processes import PROCESSES

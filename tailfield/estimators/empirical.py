@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from tailfield.data.slices import bounded_slices
+from tailfield.data.memory.slices import bounded_slices
 from tailfield.models.margins.rank import uniform_scores
 
 _VALUES_A_CHUNK = 2**17

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from tailfield.data.calendar import months, time_blocks
-from tailfield.data.checks import check_for_fitting
-from tailfield.data.limits import require_memory
-from tailfield.data.observations import Observations
-from tailfield.data.sites import on_a_line
+from tailfield.data.memory.limits import require_memory
+from tailfield.data.records.calendar import months, time_blocks
+from tailfield.data.records.observations import Observations
+from tailfield.data.records.usable_sites import check_for_fitting
+from tailfield.data.space.sites import on_a_line
 from tailfield.errors import InputError
 from tailfield.estimators.defaults import resolve
-from tailfield.estimators.doubts import doubts_about
+from tailfield.estimators.fit_warnings import doubts_about
 from tailfield.estimators.margins import fit_margins
 from tailfield.estimators.problem import Estimate, Problem, TaskMap, choose_device, serial_map
 from tailfield.estimators.result import Fit

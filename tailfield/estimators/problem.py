@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.spec import FitSpec

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from tailfield.data.observations import Observations
+from tailfield.data.records.observations import Observations
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.spec import FitSpec
 from tailfield.models.model import Model

@@ -11,7 +11,7 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 
 from tailfield import __version__
-from tailfield.data.datasets import from_dataset, to_dataset
+from tailfield.data.records.observations import from_dataset, to_dataset
 from tailfield.errors import InputError
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.result import Fit

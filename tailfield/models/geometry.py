@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tailfield.data.sites import EARTH_RADIUS_KM, Sites
-from tailfield.data.slices import bounded_slices
+from tailfield.data.memory.slices import bounded_slices
+from tailfield.data.space.sites import EARTH_RADIUS_KM, Sites
 from tailfield.errors import InputError
 
 

@@ -10,7 +10,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.models.geometry import Geometry
 from tailfield.models.margins.base import Margins

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.models.geometry import Geometry, great_circle
 from tailfield.models.variograms import VARIOGRAMS, Variogram
 from tailfield.models.warps import WARPS

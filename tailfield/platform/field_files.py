@@ -11,9 +11,9 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from tailfield.data.datasets import netcdf_attributes, to_dataset, variable_attributes
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.records.netcdf import netcdf_attributes
+from tailfield.data.records.observations import Observations, to_dataset, variable_attributes
+from tailfield.data.space.sites import Sites
 from tailfield.errors import RunError
 
 Writer = Callable[[slice, np.ndarray], None]

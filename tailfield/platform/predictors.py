@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.networks.estimates import answers, length_factor
 from tailfield.estimators.networks.network import Network

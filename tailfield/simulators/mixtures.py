@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy import special
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.models.geometry import Geometry
 from tailfield.models.plane import Plane

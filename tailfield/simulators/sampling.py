@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from tailfield.data.limits import require_memory
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.memory.limits import require_memory
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.models.margins.base import Margins
 from tailfield.models.model import Model

@@ -12,7 +12,7 @@ import xarray as xr
 from threadpoolctl import threadpool_info
 
 from tailfield.cluster.compute import Compute, Needs
-from tailfield.cluster.joining import check_packages, is_loopback
+from tailfield.cluster.remote_checks import check_packages, is_loopback
 from tailfield.cluster.resumable import resumable_map, task_map
 from tailfield.cluster.runtime import connect
 from tailfield.errors import InputError, RunError
@@ -107,6 +107,6 @@ def test_a_task_that_fits_no_node_is_refused():
 
 def test_another_version_on_a_node_is_refused(monkeypatch):
     check_packages("here")
-    monkeypatch.setattr("tailfield.cluster.joining.__version__", "0.0.1")
+    monkeypatch.setattr("tailfield.cluster.remote_checks.__version__", "0.0.1")
     with pytest.raises(InputError, match=r"this is Tailfield 0\.0\.1"):
         check_packages("here")

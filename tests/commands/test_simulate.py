@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tailfield.data.observations import Observations
-from tailfield.data.reading import open_observations
-from tailfield.data.sites import Sites
+from tailfield.data.reading.sources import open_observations
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.estimators.storage import save_fit
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
 from tailfield.simulators import gaussian
 from tailfield.simulators.sampling import simulate
 

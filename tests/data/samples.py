@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tailfield.data import dates
+from tailfield.data.records import dates
 
 DAYS = pd.date_range("2000-02-10", periods=40, unit="s")
 NAMES = ["007", "042", "De Bilt", "Zürich"]

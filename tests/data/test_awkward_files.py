@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tailfield.data.checks import check_for_fitting
-from tailfield.data.reading import open_observations
-from tailfield.data.summary import summary
+from tailfield.data.reading.sources import open_observations
+from tailfield.data.reading.summary import summary
+from tailfield.data.records.usable_sites import check_for_fitting
 from tailfield.errors import InputError
 from tests.data.samples import (
     DAYS,

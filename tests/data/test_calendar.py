@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tailfield.data.calendar import looks_like_maxima, months, rows_per_year, time_blocks
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.records.calendar import looks_like_maxima, months, rows_per_year, time_blocks
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 
 

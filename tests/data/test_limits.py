@@ -1,6 +1,6 @@
 import pytest
 
-from tailfield.data import limits
+from tailfield.data.memory import limits
 from tailfield.errors import InputError
 
 

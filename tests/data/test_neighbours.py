@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from tailfield.data.neighbours import earlier_neighbours, maxmin_order
+from tailfield.data.space.neighbours import earlier_neighbours, maxmin_order
 
 
 @pytest.mark.parametrize("count", [2, 7, 300])

@@ -3,8 +3,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from tailfield.data.pairs import count_pairs, sample_pairs
-from tailfield.data.sites import Sites
+from tailfield.data.space.pairs import count_pairs, sample_pairs
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 
 

@@ -6,14 +6,14 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tailfield.data import calendar
-from tailfield.data.checks import check_for_fitting
-from tailfield.data.reading import (
+from tailfield.data.reading.sources import (
     open_observations,
     read_site_column,
     read_site_weights,
     read_sites,
 )
+from tailfield.data.records import calendar
+from tailfield.data.records.usable_sites import check_for_fitting
 from tailfield.errors import InputError
 from tests.data.samples import NAMES, SITES, grid, save
 
@@ -128,7 +128,7 @@ def test_bad_options(option):
 
 def test_reading_imports_nothing_heavy():
     script = (
-        "import sys, tailfield.data.tables.layouts, tailfield.data.grids.reader\n"
+        "import sys, tailfield.data.reading.tables.layouts, tailfield.data.reading.grids.reader\n"
         "import tailfield.platform.workflows.prepare\n"
         "sys.exit(len({'torch', 'ray', 'mlflow', 'numba'} & set(sys.modules)))"
     )

@@ -8,11 +8,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tailfield.data import record
-from tailfield.data.datasets import from_dataset, to_dataset
-from tailfield.data.observations import Observations
-from tailfield.data.reading import open_observations
-from tailfield.data.sites import Sites
+from tailfield.data.reading.sources import open_observations
+from tailfield.data.records import lazy as record
+from tailfield.data.records.observations import Observations, from_dataset, to_dataset
+from tailfield.data.space.sites import Sites
 
 NAMES = [
     "007", "7", "a,b", 'the "old" mill', "St. Gallen; Ost", "<b>x</b>", "=1+1", "../up", "$5 $6",
@@ -67,7 +66,7 @@ def test_random_table(seed, tmp_path):
 @pytest.mark.parametrize("seed", range(12))
 def test_random_grid_read_in_small_tiles(seed, tmp_path, monkeypatch):
     monkeypatch.setattr(record, "TILE_VALUES", 200)
-    monkeypatch.setattr("tailfield.data.grids.reader._SMALL_READ", 8)
+    monkeypatch.setattr("tailfield.data.reading.grids.reader._SMALL_READ", 8)
     rng = np.random.default_rng(seed)
     calendar = pick(rng, "standard", "noleap", "360_day")
     times = xr.date_range("1999-12-20", periods=rng.integers(4, 25), calendar=calendar)

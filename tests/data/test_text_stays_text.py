@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tailfield.data.datasets import to_dataset
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
-from tailfield.models.truths import make_model
+from tailfield.data.records.observations import Observations, to_dataset
+from tailfield.data.space.sites import Sites
+from tailfield.models.known_models import make_model
 from tailfield.platform.tracking import tracking_uri
 from tailfield.simulators.sampling import simulate
 

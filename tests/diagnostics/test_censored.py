@@ -3,11 +3,11 @@ import pytest
 from scipy.special import logsumexp
 from scipy.stats import norm
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.censored import censored_nll
 from tailfield.diagnostics.normal_tables import normal_cdf, normal_quantile
 from tailfield.diagnostics.orthant import log_orthant
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
 
 
 def gamma_of(sites, range_, smoothness):

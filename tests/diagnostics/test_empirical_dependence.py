@@ -3,14 +3,14 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics import madogram as fm
 from tailfield.diagnostics import triplewise
 from tailfield.diagnostics.conditional import conditional_extremes
 from tailfield.diagnostics.tail_dependence import chi_by_level, independence_warning
 from tailfield.estimators import empirical
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
 from tailfield.simulators.sampling import simulate
 
 GRID = Sites.on_grid(4, 4)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.margin_checks import (
     failing_sites,
     goodness_of_fit,

@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.partitions import local_rand_index, rand_index, recovery
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.truths import four_region_model
+from tailfield.models.known_models import four_region_model
 
 
 def test_the_local_index_counts_agreeing_pairs():

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.margins import fit_margins
 from tailfield.models.margins import MARGINS, GEVMargins

@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy.stats import norm
 
-from tailfield.data.sites import Sites
-from tailfield.models.truths import make_model
+from tailfield.data.space.sites import Sites
+from tailfield.models.known_models import make_model
 from tailfield.models.variograms import VARIOGRAMS
 
 U = np.array([0.0, 0.01, 0.5, 2.0, 30.0])

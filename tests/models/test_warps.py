@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.models.plane import Plane
 from tailfield.models.variograms import Power
 from tailfield.models.warps.deep import DeepWarp, unit_names

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import fft
 
-from tailfield.data.sites import Sites
-from tailfield.models.truths import make_model
+from tailfield.data.space.sites import Sites
+from tailfield.models.known_models import make_model
 from tailfield.simulators import gaussian
 from tailfield.simulators.gaussian import (
     CirculantField,

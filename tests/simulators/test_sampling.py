@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
 from tailfield.simulators import gaussian
 from tailfield.simulators.peaks import SearchedPeaks
 from tailfield.simulators.sampling import make_sampler, simulate

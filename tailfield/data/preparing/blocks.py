@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailfield.data import dates
-from tailfield.data.calendar import MEMBER, members, rows_per_year
-from tailfield.data.observations import Observations
+from tailfield.data.records import dates
+from tailfield.data.records.calendar import MEMBER, members, rows_per_year
+from tailfield.data.records.observations import Observations
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
 

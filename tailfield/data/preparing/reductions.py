@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from tailfield.data import dates
 from tailfield.data.preparing.blocks import Blocks, breaks, step_of
-from tailfield.data.record import Record, no_values
+from tailfield.data.records import dates
+from tailfield.data.records.lazy import LazyRecord, no_values
 
 _COMBINE = {"maximum": np.fmax, "sum": np.add, "mean": np.add}
 
 
-def by_blocks(record: Record, blocks: Blocks, how: str, max_missing: float) -> Record:
+def by_blocks(record: LazyRecord, blocks: Blocks, how: str, max_missing: float) -> LazyRecord:
     """Each block's maximum, sum or mean; missing where more than `max_missing` of it is.
 
     Absent rows count as gaps. A sum allows none, since it would take a gap for a zero.
@@ -51,7 +51,7 @@ def _by_runs(combine: np.ufunc, values: np.ndarray, first: np.ndarray, dtype: ty
     )
 
 
-def rolling(record: Record, length: int, how: str, max_missing: float) -> Record:
+def rolling(record: LazyRecord, length: int, how: str, max_missing: float) -> LazyRecord:
     """The sum or mean of each row and the `length` − 1 before it, where no row is absent."""
     outline = record.outline
     jumps = np.diff(dates.ordinals(outline.times), prepend=0) >= 1.5 * step_of(outline)
@@ -92,7 +92,7 @@ def _window_sums(values: np.ndarray, last: np.ndarray, length: int) -> np.ndarra
     return total
 
 
-def peak_rows(record: Record, separation: int) -> tuple[np.ndarray, float]:
+def peak_rows(record: LazyRecord, separation: int) -> tuple[np.ndarray, float]:
     """The rows left by taking the largest spatial mean, dropping the rows within `separation`
     steps of it, and repeating; and their share of the rows that have values."""
     total, count = np.zeros((2, len(record.outline)))

@@ -5,12 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tailfield.data import dates
-from tailfield.data.calendar import ROWS_PER_YEAR, looks_like_maxima, members, months, rows_per_year
 from tailfield.data.preparing import reductions
 from tailfield.data.preparing.blocks import ALL_MONTHS, Year, cut, rows_in, step_of
 from tailfield.data.preparing.recipe import MONTH_NAMES, Recipe, in_season_order, season_months
-from tailfield.data.record import Record
+from tailfield.data.records import dates
+from tailfield.data.records.calendar import (
+    ROWS_PER_YEAR,
+    looks_like_maxima,
+    members,
+    months,
+    rows_per_year,
+)
+from tailfield.data.records.lazy import LazyRecord
 from tailfield.errors import InputError
 
 # What a file says of its values' distribution is no longer true once they are combined.
@@ -22,12 +28,12 @@ _RATE = re.compile(r"(/ ?|\bper )(s|sec|h|hr|hour|d|day)\b|\b(s|h|hr|d|day)(\^|\
 class Prepared:
     """`steps` says in words what was done, and `methods` in CF's cell_methods."""
 
-    record: Record
+    record: LazyRecord
     steps: tuple[str, ...] = ()
     methods: tuple[str, ...] = ()
     bounds: np.ndarray | None = None
 
-    def then(self, record: Record, step: str, rate: float | None) -> "Prepared":
+    def then(self, record: LazyRecord, step: str, rate: float | None) -> "Prepared":
         attrs = {key: value for key, value in record.outline.attrs.items() if key != ROWS_PER_YEAR}
         record = record.described(attrs=attrs | ({ROWS_PER_YEAR: float(rate)} if rate else {}))
         return replace(self, record=record, steps=(*self.steps, step))
@@ -41,7 +47,7 @@ class Prepared:
         return rows_per_year(self.record.outline)
 
 
-def apply(record: Record, recipe: Recipe) -> Prepared:
+def apply(record: LazyRecord, recipe: Recipe) -> Prepared:
     """Nothing is read here, unless the recipe declusters."""
     year, state = _year(record, recipe), Prepared(record)
     how = "sum" if recipe.sum else "mean"
@@ -63,7 +69,7 @@ def apply(record: Record, recipe: Recipe) -> Prepared:
     return _declustered(state, recipe.decluster) if recipe.decluster else state
 
 
-def _year(record: Record, recipe: Recipe) -> Year:
+def _year(record: LazyRecord, recipe: Recipe) -> Year:
     """Months that never occur in two years or more of data lie outside the data's own season."""
     outline = record.outline
     month = months(outline)
@@ -139,7 +145,7 @@ def _blocked(state: Prepared, block: str, how: str, year: Year, recipe: Recipe) 
     return replace(state, methods=(*state.methods, f"time: {how}"), bounds=blocks.bounds)
 
 
-def _combined(record: Record, maxima: bool | None) -> Record:
+def _combined(record: LazyRecord, maxima: bool | None) -> LazyRecord:
     attrs = {
         key: value for key, value in record.outline.attrs.items() if key not in _ABOUT_THE_VALUES
     }

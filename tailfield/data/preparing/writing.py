@@ -7,20 +7,19 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from tailfield.data import dates
-from tailfield.data.calendar import MEMBER, members
-from tailfield.data.datasets import (
+from tailfield.data.preparing.steps import Prepared
+from tailfield.data.records import dates
+from tailfield.data.records.calendar import MEMBER, members
+from tailfield.data.records.lazy import TILE_VALUES
+from tailfield.data.records.netcdf import (
     LATITUDE,
     LONGITUDE,
     netcdf_attributes,
     netcdf_names,
     place_variables,
-    variable_attributes,
 )
-from tailfield.data.observations import Observations
-from tailfield.data.preparing.steps import Prepared
-from tailfield.data.record import TILE_VALUES
-from tailfield.data.sites import Grid, Sites
+from tailfield.data.records.observations import Observations, variable_attributes
+from tailfield.data.space.sites import Grid, Sites
 from tailfield.feedback import progress
 
 

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.networks.checks import as_fields
 from tailfield.estimators.networks.chunks import SIBLINGS
 from tailfield.estimators.networks.posterior import DEFAULT_DRAWS, Posterior

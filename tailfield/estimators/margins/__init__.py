@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tailfield.data.observations import Observations
+from tailfield.data.records.observations import Observations
 from tailfield.errors import InputError
-from tailfield.estimators.margins.cautions import cautions
 from tailfield.estimators.margins.maxima import fit_gev
+from tailfield.estimators.margins.site_warnings import cautions
 from tailfield.estimators.margins.tails import default_tail_level, fit_gpd
 from tailfield.feedback import some_of
 from tailfield.models.margins import MARGINS, Margins, RankMargins

@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from tailfield.data import calendar
-from tailfield.data.observations import Observations
+from tailfield.data.records import calendar
+from tailfield.data.records.observations import Observations
 from tailfield.errors import InputError
+from tailfield.estimators.margins.fallbacks import fit_sites
 from tailfield.estimators.margins.likelihood import Samples
-from tailfield.estimators.margins.safeguards import fit_sites
 from tailfield.estimators.margins.smoothing import smooth_over_space
 from tailfield.feedback import some_of
 from tailfield.models.margins.gev import GEVMargins, harmonics

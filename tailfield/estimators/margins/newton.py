@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tailfield.data.slices import bounded_slices
+from tailfield.data.memory.slices import bounded_slices
 from tailfield.estimators.margins.likelihood import Samples
 
 _MOST_STEPS = 80

@@ -12,10 +12,10 @@ from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 from scipy.spatial import KDTree
 
-from tailfield.data.sites import Sites
-from tailfield.data.slices import bounded_slices
+from tailfield.data.memory.slices import bounded_slices
+from tailfield.data.space.sites import Sites
+from tailfield.estimators.margins.fallbacks import SiteFits
 from tailfield.estimators.margins.likelihood import value_derivatives
-from tailfield.estimators.margins.safeguards import SiteFits
 from tailfield.models.margins.shape import bend
 
 _NEIGHBOURS = 6

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from tailfield.data.observations import Observations
+from tailfield.data.records.observations import Observations
+from tailfield.estimators.margins.fallbacks import ENOUGH_VALUES, Treatment, fit_sites
 from tailfield.estimators.margins.likelihood import Samples
-from tailfield.estimators.margins.safeguards import ENOUGH_VALUES, Treatment, fit_sites
 from tailfield.models.margins import GPDMargins, RankMargins
 
 FEWEST_EXCESSES = 3

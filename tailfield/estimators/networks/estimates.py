@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from tailfield.data.limits import require_memory
-from tailfield.data.observations import Observations
+from tailfield.data.memory.limits import require_memory
+from tailfield.data.records.observations import Observations
 from tailfield.estimators.networks.gridded import Gridded, gridded
 from tailfield.estimators.networks.limits import Flags
 from tailfield.estimators.networks.network import Network

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from pydantic import model_validator
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.settings import Settings
+from tailfield.models.known_models import make_model
 from tailfield.models.model import Model, make_variogram
 from tailfield.models.processes import PROCESSES
-from tailfield.models.truths import make_model
 from tailfield.simulators.sampling import make_sampler
 
 PARAMETERS = ("range", "smoothness")

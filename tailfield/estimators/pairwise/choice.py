@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tailfield.data.limits import require_memory
-from tailfield.data.pairs import count_pairs, sample_pairs, sample_size
+from tailfield.data.memory.limits import require_memory
+from tailfield.data.space.pairs import count_pairs, sample_pairs, sample_size
 from tailfield.errors import InputError
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.estimators.pairwise.table import NODES

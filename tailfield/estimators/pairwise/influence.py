@@ -8,8 +8,8 @@ if they were ranks.
 import numpy as np
 
 from tailfield.estimators.pairwise.axis import from_axis
+from tailfield.estimators.pairwise.censoring import CensoredValues, log_margin
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
-from tailfield.estimators.pairwise.record import Record, log_margin
 from tailfield.models.scales import from_survival
 
 _STEP = 1e-3
@@ -38,7 +38,7 @@ def margin_influence(
     return _through_ranks(likelihood.record, process.scale, slopes)
 
 
-def _through_ranks(record: Record, scale: str, slopes: np.ndarray) -> np.ndarray:
+def _through_ranks(record: CensoredValues, scale: str, slopes: np.ndarray) -> np.ndarray:
     influence = np.zeros(slopes.shape[1:])
     for values, by_log_value in zip(record.values, slopes, strict=True):
         seen = np.flatnonzero(~np.isnan(values))

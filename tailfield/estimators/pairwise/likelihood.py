@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
-from tailfield.estimators.pairwise.record import Record
+from tailfield.estimators.pairwise.censoring import CensoredValues
 from tailfield.models.model import Model
 from tailfield.models.processes import Process
 from tailfield.threads import one_thread
@@ -28,7 +28,7 @@ class PairLikelihood:
 
     `values` (time, site) are on the process's own scale, with NaN for a gap. `threshold` is a
     quantile level; None or 0 censors nothing. `counts[k]` has the numbers of times at which
-    0, 1 and 2 sites of the pair are above it. Values are comparable between families: see `Record`.
+    0, 1 and 2 sites of the pair are above it. Values are comparable between families.
     """
 
     def __init__(
@@ -42,7 +42,7 @@ class PairLikelihood:
     ) -> None:
         self.process, self.device = process, torch.device(device)
         self.first, self.second = np.array(first, np.int64), np.array(second, np.int64)
-        self.record = Record.censor(values, process.scale, threshold)
+        self.record = CensoredValues.censor(values, process.scale, threshold)
         self.counts, self.log_jacobians = self.record.tally(self.first, self.second)
 
     def __len__(self) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.gradients import with_gradient
 from tailfield.estimators.pairwise.axis import SIDES, from_axis, slope_between, to_axis
 from tailfield.estimators.pairwise.likelihood import PairLikelihood

@@ -12,7 +12,7 @@ import torch
 from numba import njit
 from torch import Tensor
 
-from tailfield.data.neighbours import earlier_neighbours, maxmin_order
+from tailfield.data.space.neighbours import earlier_neighbours, maxmin_order
 
 Terms = tuple[Tensor, Tensor, Tensor]
 

@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 from scipy.spatial.distance import squareform
 from torch import Tensor
 
-from tailfield.data.limits import require_memory
+from tailfield.data.memory.limits import require_memory
 from tailfield.estimators.gradients import with_gradient
 from tailfield.estimators.pareto.events import Events
 from tailfield.models.plane import Plane

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.spec import FitSpec
 from tailfield.models.risks import EventRule, Risk

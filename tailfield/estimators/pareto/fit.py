@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tailfield.data.limits import require_memory
-from tailfield.data.neighbours import spread_subset
-from tailfield.data.pairs import sample_pairs
+from tailfield.data.memory.limits import require_memory
+from tailfield.data.space.neighbours import spread_subset
+from tailfield.data.space.pairs import sample_pairs
 from tailfield.errors import InputError
 from tailfield.estimators.optimiser import Optimum, minimise
 from tailfield.estimators.pareto.cep import Exceedances

@@ -5,7 +5,7 @@ import torch
 from numba import njit
 from torch import Tensor
 
-from tailfield.data.limits import require_memory
+from tailfield.data.memory.limits import require_memory
 from tailfield.errors import InputError
 from tailfield.estimators.gradients import with_gradient
 from tailfield.estimators.pareto.conditionals import Blocks, Terms

@@ -10,9 +10,9 @@ import torch
 
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.problem import Estimate, Problem
+from tailfield.estimators.regions.cross_validation import CrossValidation, make_folds
 from tailfield.estimators.regions.errors import FEWEST_BLOCKS, errors_of
 from tailfield.estimators.regions.graph import region_edges, site_edges
-from tailfield.estimators.regions.judge import Judge, make_folds
 from tailfield.estimators.regions.newton import NAMES, TIED, Fusion, Newton
 from tailfield.estimators.regions.pairs import Pairs, choose_pairs
 from tailfield.estimators.regions.search import Search
@@ -49,9 +49,9 @@ def fit_regions(problem: Problem) -> Estimate:
         f"Starting from {count} regions by {source}, with the {spec.penalty or 'ridge'} penalty, "
         f"{len(pairs):,} pairs and {len(folds)} held-out set{'s' * (len(folds) > 1)} of sites."
     )
-    judge = Judge(folds, edges, newton, spec.penalty == "lasso", problem.task_map)
+    validation = CrossValidation(folds, edges, newton, spec.penalty == "lasso", problem.task_map)
     unit = folds[0][0].terms / count / _PAPER_TERMS_A_REGION
-    search = Search(problem, judge, unit, pairs, close)
+    search = Search(problem, validation, unit, pairs, close)
     stationary = _one_region(problem, pairs)
     best = search.run(start, stationary)
     regions = Regions.on(sites, best.labels, *np.exp(best.psi))

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial import Delaunay, KDTree
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 
 _LONGEST_EDGE = 2.0  # In distances to the fourth nearest site.
 

@@ -5,20 +5,27 @@ from itertools import islice
 
 import numpy as np
 
+from tailfield.estimators.regions.cross_validation import (
+    Candidate,
+    CrossValidation,
+    Grids,
+    finer_grids,
+)
 from tailfield.estimators.regions.graph import components, region_edges, renumbered
-from tailfield.estimators.regions.judge import Candidate, Grids, Judge, finer_grids
 from tailfield.estimators.regions.newton import TIED
 
 _ALL_THRESHOLDS_UP_TO = 8
 
 
-def merging_path(judge: Judge, start: Candidate, grids: Grids) -> Iterator[Candidate]:
+def merging_path(
+    validation: CrossValidation, start: Candidate, grids: Grids
+) -> Iterator[Candidate]:
     """Each accepted partition: the boldest merge whose penalised held-out score is no worse."""
     best, before = start, TIED
     while best.n_regions > 1:
         grids = finer_grids(grids, best.weights, before)
-        for rival in _rivals(judge, best, grids):
-            if judge.no_worse(rival.penalised, best.penalised):
+        for rival in _rivals(validation, best, grids):
+            if validation.no_worse(rival.penalised, best.penalised):
                 break
         else:
             return
@@ -31,11 +38,11 @@ def merged(labels: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     return renumbered(components(labels.max() + 1, neighbours)[labels])
 
 
-def _rivals(judge: Judge, current: Candidate, grids: Grids) -> Iterator[Candidate]:
+def _rivals(validation: CrossValidation, current: Candidate, grids: Grids) -> Iterator[Candidate]:
     """The tentative partitions in order. Batches grow as they fail, so little work is wasted."""
-    partitions, size = _tentative_partitions(current, judge.edges), 1
+    partitions, size = _tentative_partitions(current, validation.edges), 1
     while batch := list(islice(partitions, size)):
-        yield from judge.tune_each(batch, current, grids)
+        yield from validation.tune_each(batch, current, grids)
         size *= 2
 
 

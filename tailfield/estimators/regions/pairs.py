@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tailfield.data.limits import require_memory
-from tailfield.data.pairs import count_pairs, sample_pairs, sample_size
+from tailfield.data.memory.limits import require_memory
+from tailfield.data.space.pairs import count_pairs, sample_pairs, sample_size
 from tailfield.errors import InputError
 from tailfield.estimators.pairwise import PairLikelihood, PairTable
 from tailfield.estimators.pairwise.axis import OFFSETS, differences

@@ -9,9 +9,14 @@ import pandas as pd
 
 from tailfield.estimators.problem import Problem
 from tailfield.estimators.regions.borders import moved_borders
+from tailfield.estimators.regions.cross_validation import (
+    Candidate,
+    CrossValidation,
+    Grids,
+    weight_grids,
+)
 from tailfield.estimators.regions.errors import FEWEST_BLOCKS, difference_p_values
 from tailfield.estimators.regions.graph import region_edges
-from tailfield.estimators.regions.judge import Candidate, Grids, Judge, weight_grids
 from tailfield.estimators.regions.merging import merged, merging_path
 from tailfield.estimators.regions.newton import TIED, Fusion
 from tailfield.estimators.regions.pairs import Pairs
@@ -32,7 +37,7 @@ class Search:
     """
 
     problem: Problem
-    judge: Judge
+    validation: CrossValidation
     unit: float
     pairs: Pairs
     close: Pairs
@@ -50,21 +55,21 @@ class Search:
 
     def run(self, labels: np.ndarray, stationary: np.ndarray) -> Candidate:
         """From the starting partition, and the ψ of one region."""
-        spec, starts = self.problem.spec, np.array([stationary] * len(self.judge.folds))
-        self.path.append(("stationary", self.judge.fit(0 * labels, [TIED], starts)[0]))
+        spec, starts = self.problem.spec, np.array([stationary] * len(self.validation.folds))
+        self.path.append(("stationary", self.validation.fit(0 * labels, [TIED], starts)[0]))
         self._accept("start", self._tuned(labels))
         if spec.merge:
             self._merge()
         if spec.move_borders:
             self._refine(labels)
-        (relaxed,) = self.judge.tune_each([self.best.labels], self.best, self.grids)
+        (relaxed,) = self.validation.tune_each([self.best.labels], self.best, self.grids)
         if relaxed.weights != self.best.weights:
             self._accept("weights", relaxed)
         return self.best
 
     def table(self) -> pd.DataFrame:
         """Scores are mean log-likelihoods a held-out pair and time. A tied weight is missing."""
-        terms = self.judge.held_out_terms
+        terms = self.validation.held_out_terms
         rows = [
             (step, found.n_regions, *found.weights, found.score / terms, found.penalised / terms)
             for step, found in self.path
@@ -78,19 +83,19 @@ class Search:
             say(f"Regions: {candidate.n_regions} ({step}).")
 
     def _tuned(self, labels: np.ndarray) -> Candidate:
-        return self.judge.tune(labels, TIED, self.grids, self.best.psi_on(labels))
+        return self.validation.tune(labels, TIED, self.grids, self.best.psi_on(labels))
 
     def _merge(self) -> None:
         """Algorithm 1, twice. The held-out score favours weights too small to pay for the last
         merges, so the second run keeps them firm. Firm from the start, they would merge too much.
         """
-        for candidate in merging_path(self.judge, self.best, self.grids):
+        for candidate in merging_path(self.validation, self.best, self.grids):
             self._accept("merge", candidate)
         firm = weight_grids(self.unit, _FIRM_POWER)
         sill, range_ = (max(weight, firm[0][-1]) for weight in self.best.weights)
         if (sill, range_) != self.best.weights:
-            (start,) = self.judge.fit(self.best.labels, [(sill, range_)], self.best.fold_psi)
-            for candidate in merging_path(self.judge, start, firm):
+            (start,) = self.validation.fit(self.best.labels, [(sill, range_)], self.best.fold_psi)
+            for candidate in merging_path(self.validation, start, firm):
                 self._accept("firm merge", candidate)
 
     def _refine(self, start: np.ndarray) -> None:
@@ -123,20 +128,22 @@ class Search:
 
     def _move_borders(self) -> bool:
         best, keep_regions = self.best, not self.problem.spec.merge
-        labels = moved_borders(best.labels, best.psi, self.close, self.judge.edges, keep_regions)
+        labels = moved_borders(
+            best.labels, best.psi, self.close, self.validation.edges, keep_regions
+        )
         if np.array_equal(labels, best.labels):
             return False
-        (rival,) = self.judge.tune_each([labels], best, self.grids)
-        if improved := not self.judge.no_worse(best.score, rival.score):
+        (rival,) = self.validation.tune_each([labels], best, self.grids)
+        if improved := not self.validation.no_worse(best.score, rival.score):
             self._accept("borders", rival)
         return improved
 
     def _merge_alike(self, level: float) -> bool:
         """Merge neighbours that do not differ significantly, each region with one other at most."""
         labels = self.best.labels
-        neighbours = region_edges(labels, self.judge.edges)
+        neighbours = region_edges(labels, self.validation.edges)
         ridge = Fusion(neighbours, (self.grids[0][-1], self.grids[1][-1]), lasso=False)
-        psi = self.judge.newton.minimise(self.pairs, labels, ridge, self.best.psi).psi
+        psi = self.validation.newton.minimise(self.pairs, labels, ridge, self.best.psi).psi
         p = difference_p_values(self.problem, self.pairs, labels, psi, ridge)
         taken, chosen = np.zeros(self.best.n_regions, dtype=bool), []
         for edge in np.argsort(-p)[: np.sum(p > level)]:

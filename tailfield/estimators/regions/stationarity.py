@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import orth
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.empirical import rank_levels
 from tailfield.estimators.regions.graph import nearest_pairs
 

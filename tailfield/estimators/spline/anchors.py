@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from tailfield.data.neighbours import spread_subset
-from tailfield.data.sites import Sites, on_a_line
+from tailfield.data.space.neighbours import spread_subset
+from tailfield.data.space.sites import Sites, on_a_line
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
 

@@ -7,8 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from tailfield.data.limits import require_memory
-from tailfield.data.sites import Sites
+from tailfield.data.memory.limits import require_memory
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.optimiser import Optimum, minimise
 from tailfield.estimators.problem import Estimate, Problem
 from tailfield.estimators.scan import scan_range

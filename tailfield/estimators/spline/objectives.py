@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tailfield.data.limits import require_at_most
-from tailfield.data.pairs import sample_pairs
+from tailfield.data.memory.limits import require_at_most
+from tailfield.data.space.pairs import sample_pairs
 from tailfield.errors import InputError
 from tailfield.estimators import empirical
 from tailfield.estimators.pairwise.choice import require_exceedances

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from tailfield.data.slices import bounded_slices
+from tailfield.data.memory.slices import bounded_slices
 from tailfield.errors import InputError
 from tailfield.models.scales import SMALLEST, from_survival
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.models.plane import Plane
 from tailfield.models.processes.base import Process
 from tailfield.models.processes.brown_resnick import BrownResnick

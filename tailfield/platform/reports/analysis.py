@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailfield.diagnostics.bootstrap import Bootstrap
 from tailfield.diagnostics.comparison import STATIONARY, Verdict
-from tailfield.diagnostics.resampling import Resampler
 from tailfield.estimators.result import Fit
 from tailfield.platform.reports.bootstrap import add_intervals, chi_in_words
 from tailfield.platform.reports.dependence import add_dependence_checks
 from tailfield.platform.reports.fit import add_details, add_margins, add_model, parameters_in_words
 from tailfield.platform.reports.page import Report, panels
+from tailfield.products.resampling.bootstrap import Bootstrap
+from tailfield.products.resampling.replicates import Resampler
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from tailfield.diagnostics.agreement import chi_name
-from tailfield.diagnostics.bootstrap import Bootstrap
-from tailfield.diagnostics.resampling import SITE_SHARE, Resampler
 from tailfield.platform.reports.fit import model_name, parameters_in_words
 from tailfield.platform.reports.maps import map_points, site_map
 from tailfield.platform.reports.page import Report, panels
+from tailfield.products.resampling.bootstrap import Bootstrap
+from tailfield.products.resampling.replicates import SITE_SHARE, Resampler
 
 _MOST_PANELS = 4
 

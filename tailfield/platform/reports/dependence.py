@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tailfield.data import calendar
-from tailfield.data.observations import Observations
-from tailfield.data.pairs import sample_pairs
+from tailfield.data.records import calendar
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.pairs import sample_pairs
 from tailfield.diagnostics import madogram as fm
 from tailfield.diagnostics.conditional import conditional_extremes
 from tailfield.diagnostics.tail_dependence import chi_by_level, level_range, without_seasons

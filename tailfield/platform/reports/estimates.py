@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tailfield.data.dates import show_time
+from tailfield.data.records.dates import show_time
 from tailfield.diagnostics.grid_madogram import grid_madogram
 from tailfield.estimators.networks.gridded import Gridded
 from tailfield.estimators.networks.prior import PARAMETERS

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from tailfield.data.pairs import sample_pairs
-from tailfield.data.sites import Sites
+from tailfield.data.space.pairs import sample_pairs
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.agreement import chi_level, chi_name, empirical_chi
-from tailfield.diagnostics.resampling import reference_sites
 from tailfield.estimators.result import Fit
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.platform.reports.maps import map_points, scatter_sites, site_map
 from tailfield.platform.reports.page import Report, panels
+from tailfield.products.resampling.replicates import reference_sites
 
 _PLOTTED_PAIRS = 5000
 

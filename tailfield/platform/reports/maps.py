@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 
 
 def site_map(axes: Any, sites: Sites, values: np.ndarray, title: str, **colours: Any) -> Any:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tailfield.data import calendar
-from tailfield.data.observations import Observations
+from tailfield.data.records import calendar
+from tailfield.data.records.observations import Observations
 from tailfield.models.margins import GPDMargins, Margins
 from tailfield.platform.reports.maps import map_points, site_map
 from tailfield.platform.reports.page import Report, panels

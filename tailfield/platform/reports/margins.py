@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tailfield.data import calendar
-from tailfield.data.observations import Observations
-from tailfield.data.slices import bounded_slices
+from tailfield.data.memory.slices import bounded_slices
+from tailfield.data.records import calendar
+from tailfield.data.records.observations import Observations
 from tailfield.diagnostics.margin_checks import (
     FALSE_DISCOVERY_RATE,
     fitted_survival,
     goodness_of_fit,
     threshold_stability,
 )
-from tailfield.estimators.margins.safeguards import ENOUGH_VALUES
+from tailfield.estimators.margins.fallbacks import ENOUGH_VALUES
 from tailfield.feedback import some_of
 from tailfield.models.margins import GPDMargins, Margins
 from tailfield.models.risks import EventRule, Risk

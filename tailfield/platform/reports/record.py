@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tailfield.data.dates import show_time
-from tailfield.data.observations import Observations
-from tailfield.data.summary import summary
+from tailfield.data.reading.summary import summary
+from tailfield.data.records.dates import show_time
+from tailfield.data.records.observations import Observations
 from tailfield.platform.reports.maps import site_map
 from tailfield.platform.reports.page import Report, panels
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from tailfield.data.pairs import sample_pairs
+from tailfield.data.space.pairs import sample_pairs
 from tailfield.diagnostics.madogram import madogram_theta
 from tailfield.diagnostics.partitions import local_rand_index, recovery, true_regions
 from tailfield.estimators.fitting import standardise

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tailfield.diagnostics.risk import Question, RiskAssessment
-from tailfield.diagnostics.risk.observed import Record
-from tailfield.diagnostics.risk.reach import too_rare
 from tailfield.estimators.result import Fit
 from tailfield.platform.reports.maps import map_points, site_map
 from tailfield.platform.reports.page import Report, panels
+from tailfield.products.risk import Question, RiskAssessment
+from tailfield.products.risk.caveats import too_rare
+from tailfield.products.risk.observed import ObservedRisk
 
 _HEADS = {
     "years": "T (years)",
@@ -122,7 +122,7 @@ def _add_joint(report: Report, question: Question, joint: pd.DataFrame) -> None:
 def _add_totals(report: Report, fit: Fit, question: Question, totals: pd.DataFrame) -> None:
     figure, (axes,) = panels(width=7.5)
     _curves(axes, totals, "level")
-    seen = np.sort(Record.of(fit.data, question).totals)[::-1]
+    seen = np.sort(ObservedRisk.of(fit.data, question).totals)[::-1]
     years = (len(seen) + 1) / np.arange(1, len(seen) + 1) / question.per_year
     shown = years >= question.years[0] / 2
     axes.plot(years[shown], seen[shown], "o", color="black", ms=4, label="record")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tailfield.data.pairs import sample_pairs
+from tailfield.data.space.pairs import sample_pairs
 from tailfield.estimators.result import Fit
 from tailfield.models.model import Model
 from tailfield.platform.reports.geometry import draw_plane

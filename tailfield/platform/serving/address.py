@@ -7,7 +7,7 @@ import re
 import socket
 from dataclasses import dataclass
 
-from tailfield.cluster.joining import names_loopback
+from tailfield.cluster.remote_checks import names_loopback
 from tailfield.errors import InputError
 
 

@@ -7,7 +7,7 @@ from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from tailfield.cluster.joining import names_loopback
+from tailfield.cluster.remote_checks import names_loopback
 from tailfield.platform.serving.address import hash_token
 
 MAX_BODY_BYTES = 8 * 2**20

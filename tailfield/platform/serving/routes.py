@@ -13,8 +13,8 @@ from fastapi.security import HTTPBearer
 from pydantic_core import to_json
 
 from tailfield import __version__
-from tailfield.data.limits import require_at_most
-from tailfield.data.sites import Sites
+from tailfield.data.memory.limits import require_at_most
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError, RunError
 from tailfield.platform.predictors import FitPredictor, NetworkPredictor
 from tailfield.platform.serving import messages

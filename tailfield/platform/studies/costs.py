@@ -6,7 +6,7 @@ The constants are seconds on one core of a 2025 server, from the studies that co
 import math
 
 from tailfield.cluster.compute import Needs
-from tailfield.data.pairs import sample_size
+from tailfield.data.space.pairs import sample_size
 from tailfield.estimators.fitting import dense_bytes
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.problem import choose_device

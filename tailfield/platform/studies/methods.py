@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailfield.data.calendar import time_blocks
-from tailfield.data.checks import check_for_fitting
-from tailfield.data.observations import Observations
+from tailfield.data.records.calendar import time_blocks
+from tailfield.data.records.observations import Observations
+from tailfield.data.records.usable_sites import check_for_fitting
 from tailfield.diagnostics import partitions, posterior_scores
 from tailfield.diagnostics.censored import censored_nll
 from tailfield.diagnostics.recovery import chi_rmse, warp_recovery

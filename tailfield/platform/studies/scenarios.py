@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, Field
 
-from tailfield.data.limits import MAX_VALUES, require_at_most
-from tailfield.data.observations import Observations
-from tailfield.data.reading import read_sites
-from tailfield.data.sites import Sites
+from tailfield.data.memory.limits import MAX_VALUES, require_at_most
+from tailfield.data.reading.sources import read_sites
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.prior import Prior
 from tailfield.estimators.settings import STRICT
+from tailfield.models.known_models import four_region_model, make_model
 from tailfield.models.model import Model
-from tailfield.models.truths import four_region_model, make_model
 from tailfield.platform.studies.entries import Table, validated
 from tailfield.simulators.sampling import Simulation, event_rule
 

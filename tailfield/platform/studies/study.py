@@ -11,7 +11,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from tailfield.data.limits import MAX_STUDY_TASKS, require_at_most
+from tailfield.data.memory.limits import MAX_STUDY_TASKS, require_at_most
 from tailfield.errors import InputError
 from tailfield.estimators.settings import STRICT
 from tailfield.platform.studies.entries import entries, read_table, sized, validated, within

@@ -8,10 +8,9 @@ from pathlib import Path
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
 from tailfield.cluster.runtime import connect
-from tailfield.data.observations import Observations
 from tailfield.data.outputs import Output
+from tailfield.data.records.observations import Observations
 from tailfield.diagnostics.comparison import STATIONARY, Comparison, Verdict, compare
-from tailfield.diagnostics.resampling import Resampler
 from tailfield.errors import InputError
 from tailfield.estimators import fitting
 from tailfield.estimators.candidates import candidates
@@ -37,6 +36,7 @@ from tailfield.platform.workflows.fit import (
     store_fit,
     with_recovery,
 )
+from tailfield.products.resampling.replicates import Resampler
 
 _FEWEST_SITES = 5
 _MANY_SITES = 400

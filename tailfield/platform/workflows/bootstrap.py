@@ -8,13 +8,6 @@ from tailfield.cluster.compute import Compute, Needs
 from tailfield.cluster.resumable import resumable_map, task_map
 from tailfield.cluster.store import STORE_FOLDER
 from tailfield.data.outputs import Output
-from tailfield.diagnostics.bootstrap import Bootstrap
-from tailfield.diagnostics.resampling import (
-    SITE_SHARE,
-    Resampler,
-    replicate_model,
-    replicate_record,
-)
 from tailfield.errors import InputError, RunError
 from tailfield.estimators.fitting import check, dense_bytes
 from tailfield.estimators.problem import choose_device
@@ -27,6 +20,13 @@ from tailfield.platform.reports.fit import model_name, parameter_lines
 from tailfield.platform.reports.page import REPORT_FILE
 from tailfield.platform.tracking import Run, Tracker
 from tailfield.platform.workflows.fit import fit_identity, fit_outcome, run_params
+from tailfield.products.resampling.bootstrap import Bootstrap
+from tailfield.products.resampling.replicates import (
+    SITE_SHARE,
+    Resampler,
+    replicate_model,
+    replicate_record,
+)
 
 _COPIES_OF_DATA = 8
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from tailfield.cluster.compute import Compute
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.recovery import chi_rmse
 from tailfield.estimators.spec import FitSpec
 from tailfield.feedback import say
+from tailfield.models.known_models import make_model
 from tailfield.models.model import Model
-from tailfield.models.truths import make_model
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.reports.analysis import Analysis
 from tailfield.platform.reports.page import Report

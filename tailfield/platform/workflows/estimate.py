@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from tailfield import __version__
-from tailfield.data.observations import Observations
 from tailfield.data.outputs import STAMP_ATTRIBUTE, Output
+from tailfield.data.records.observations import Observations
 from tailfield.diagnostics.posterior_scores import parameter_rows, scores
 from tailfield.errors import InputError
 from tailfield.estimators.networks.estimates import as_dataset

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from tailfield.data import calendar
-from tailfield.data.checks import drop_unusable
-from tailfield.data.observations import Observations
 from tailfield.data.outputs import Output
+from tailfield.data.records import calendar
+from tailfield.data.records.observations import Observations
+from tailfield.data.records.usable_sites import drop_unusable
 from tailfield.diagnostics.margin_checks import failing_sites
 from tailfield.diagnostics.tail_dependence import independence_warning, without_seasons
 from tailfield.errors import InputError

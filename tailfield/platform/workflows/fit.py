@@ -6,8 +6,8 @@ from typing import Any
 
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
-from tailfield.data.observations import Observations
 from tailfield.data.outputs import Output
+from tailfield.data.records.observations import Observations
 from tailfield.estimators import fitting
 from tailfield.estimators.defaults import describe
 from tailfield.estimators.result import Fit

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import cKDTree
 
-from tailfield.data.limits import require_memory
+from tailfield.data.memory.limits import require_memory
 from tailfield.data.outputs import STAMP_ATTRIBUTE, Output
-from tailfield.data.reading import read_sites
-from tailfield.data.sites import Sites
+from tailfield.data.reading.sources import read_sites
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.agreement import chi_level
 from tailfield.estimators.result import Fit
 from tailfield.estimators.storage import load_fit

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from tailfield import __version__
-from tailfield.data import formats, summary
-from tailfield.data.checks import usable_sites
-from tailfield.data.cleaning import clean
 from tailfield.data.outputs import STAMP_ATTRIBUTE, Output
 from tailfield.data.preparing.recipe import Recipe
 from tailfield.data.preparing.steps import Prepared, apply
 from tailfield.data.preparing.writing import write
-from tailfield.data.reading import open_record
-from tailfield.data.request import Request
+from tailfield.data.reading import formats
+from tailfield.data.reading.cleaning.values import clean
+from tailfield.data.reading.request import Request
+from tailfield.data.reading.sources import open_record, summary
+from tailfield.data.records.usable_sites import usable_sites
 from tailfield.errors import InputError, RunError
 from tailfield.feedback import say, some_of
 from tailfield.platform.outcome import Outcome

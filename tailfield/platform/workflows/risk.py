@@ -7,7 +7,6 @@ import numpy as np
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
 from tailfield.data.outputs import Output
-from tailfield.diagnostics.risk import Question, RiskAssessment, assess
 from tailfield.diagnostics.tail_dependence import (
     overstated_dependence,
 )
@@ -24,6 +23,7 @@ from tailfield.platform.reports.risk import risk_report
 from tailfield.platform.tracking import Tracker
 from tailfield.platform.workflows.bootstrap import replicate_models
 from tailfield.platform.workflows.fit import fit_identity, run_params
+from tailfield.products.risk import Question, RiskAssessment, assess
 
 EVENTS_FILE = "events.nc"
 _GEOMETRY_OPTIONS = (

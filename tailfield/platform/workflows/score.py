@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from tailfield.data.observations import Observations
+from tailfield.data.records.observations import Observations
 from tailfield.diagnostics.scores import score
 from tailfield.estimators.storage import load_fit
 from tailfield.feedback import warn

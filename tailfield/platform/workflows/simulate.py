@@ -11,13 +11,13 @@ import numpy as np
 
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.simulators import ChunkSource
-from tailfield.data.limits import MAX_SIMULATED_VALUES, require_at_most, require_memory
+from tailfield.data.memory.limits import MAX_SIMULATED_VALUES, require_at_most, require_memory
 from tailfield.data.outputs import STAMP_ATTRIBUTE, Output
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.storage import load_fit
 from tailfield.feedback import progress, say, warn
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
 from tailfield.platform.field_files import field_writer, outline
 from tailfield.platform.outcome import Outcome
 from tailfield.simulators.sampling import Simulation

@@ -7,7 +7,7 @@ from pathlib import Path
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.training import train_on_ray
 from tailfield.cluster.training_store import open_training
-from tailfield.data.limits import require_memory
+from tailfield.data.memory.limits import require_memory
 from tailfield.data.outputs import Output
 from tailfield.diagnostics.calibration import Assessment
 from tailfield.errors import InputError

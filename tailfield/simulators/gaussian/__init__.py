@@ -1,6 +1,6 @@
 """Gaussian fields with a geometry's semivariogram, on which every process is built."""
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.models.geometry import Geometry
 from tailfield.models.plane import Plane
 from tailfield.models.variograms import Power

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from numba import njit
 
-from tailfield.data.sites import Sites
-from tailfield.data.slices import bounded_slices
+from tailfield.data.memory.slices import bounded_slices
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.models.geometry import Geometry
 from tailfield.models.plane import Plane

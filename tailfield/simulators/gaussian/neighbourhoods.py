@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit
 from scipy.spatial import KDTree
 
-from tailfield.data.neighbours import earlier_neighbours, maxmin_order
+from tailfield.data.space.neighbours import earlier_neighbours, maxmin_order
 
 _DETERMINED = 1e-7  # A site with a smaller share of its variance left is not conditioned on.
 

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from tailfield.data.observations import Observations
+from tailfield.data.records.observations import Observations
 from tailfield.models.margins import GEVMargins
 
 

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tailfield.data.calendar import months
-from tailfield.data.sites import Sites
+from tailfield.data.records.calendar import months
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.margins import fit_margins
 from tests.estimators.margins.monthly import monthly_maxima

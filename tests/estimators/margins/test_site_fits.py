@@ -3,12 +3,12 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.margins import fit_margins
+from tailfield.estimators.margins.fallbacks import Treatment
 from tailfield.estimators.margins.likelihood import Samples
-from tailfield.estimators.margins.safeguards import Treatment
 from tailfield.models.margins.gev import harmonics
 
 

@@ -5,11 +5,11 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import rankdata
 
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.problem import Problem
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
 from tailfield.simulators.sampling import simulate
 
 

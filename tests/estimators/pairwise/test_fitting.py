@@ -4,11 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.pairwise import choice, fit_pairwise, holdout_loss
+from tailfield.models.known_models import make_model
 from tailfield.models.scales import from_survival, to_survival
-from tailfield.models.truths import make_model
 from tests.estimators.pairwise.cases import chi_error, problem, simulated
 
 

@@ -9,8 +9,8 @@ from tailfield.errors import InputError
 from tailfield.estimators.pairwise import PairLikelihood, PairTable, holdout_loss
 from tailfield.estimators.pairwise.axis import from_axis, to_axis
 from tailfield.estimators.pairwise.loss import TabulatedLoss
+from tailfield.models.known_models import make_model
 from tailfield.models.processes import PROCESSES
-from tailfield.models.truths import make_model
 from tests.estimators.pairwise.cases import simulated
 
 FIRST, SECOND = np.triu_indices(12, 1)

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from tailfield.data.sites import EARTH_RADIUS_KM, Sites
+from tailfield.data.space.sites import EARTH_RADIUS_KM, Sites
 from tailfield.estimators.pairwise import PairLikelihood, fit_pairwise
+from tailfield.models.known_models import make_model
 from tailfield.models.processes import PROCESSES
-from tailfield.models.truths import make_model
 from tests.estimators.pairwise.cases import case_study, problem, ranked, swiss
 
 FAMILIES = {

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tailfield.estimators.pairwise import PairLikelihood, fit_pairwise
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
 from tests.estimators.pairwise.cases import problem, ranked, simulated
 
 FIRST, SECOND = np.triu_indices(12, 1)

@@ -3,15 +3,15 @@ import pytest
 import torch
 from scipy.spatial.distance import squareform
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.pareto.cep import Exceedances
 from tailfield.estimators.pareto.dense import GradientScore, Spectral
 from tailfield.estimators.pareto.events import Events
 from tailfield.estimators.pareto.vecchia import VecchiaGradientScore, VecchiaSpectral
 from tailfield.estimators.pareto.wls import AllPairsLoss, ListedPairsLoss
 from tailfield.estimators.spec import FitSpec
+from tailfield.models.known_models import make_model
 from tailfield.models.risks import EventRule, Risk
-from tailfield.models.truths import make_model
 from tailfield.simulators.sampling import simulate
 
 

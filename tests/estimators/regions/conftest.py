@@ -1,9 +1,9 @@
 import pytest
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.problem import Problem
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.truths import four_region_model
+from tailfield.models.known_models import four_region_model
 from tailfield.simulators.sampling import simulate
 
 

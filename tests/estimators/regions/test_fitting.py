@@ -6,18 +6,18 @@ import pytest
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
 from tailfield.cluster.runtime import connect
-from tailfield.data.reading import open_observations
-from tailfield.data.sites import Sites
+from tailfield.data.reading.sources import open_observations
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.partitions import rand_index, recovery
 from tailfield.errors import InputError
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.pairwise import PairLikelihood, fit_pairwise
 from tailfield.estimators.regions import fit_regions
+from tailfield.estimators.regions.cross_validation import make_folds
 from tailfield.estimators.regions.graph import pieces, site_edges
-from tailfield.estimators.regions.judge import make_folds
 from tailfield.estimators.regions.pairs import choose_pairs
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.truths import four_region_model
+from tailfield.models.known_models import four_region_model
 
 
 def changed(problem, **options):

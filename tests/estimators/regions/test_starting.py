@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.regions.graph import components, pieces, region_edges, site_edges
 from tailfield.estimators.regions.starting import starting_partition

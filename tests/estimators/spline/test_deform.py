@@ -3,15 +3,15 @@ import pytest
 import torch
 from scipy.stats import multivariate_normal, norm, rankdata
 
-from tailfield.data.observations import Observations
-from tailfield.data.sites import Sites
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators import empirical
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.estimators.spline import deform, fitting, folds, objectives
 from tailfield.estimators.storage import load_fit, save_fit
-from tailfield.models.truths import make_model
+from tailfield.models.known_models import make_model
 from tailfield.models.warps.spline import SplineWarp
 from tailfield.simulators.sampling import simulate
 from tests.estimators.pairwise.cases import case_study, problem, scattered, swiss

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
+from tailfield.models.known_models import make_model
 from tailfield.models.processes import PROCESSES
 from tailfield.models.scales import from_survival
-from tailfield.models.truths import make_model
 from tailfield.simulators.sampling import simulate
 from tests.simulators import laws
 

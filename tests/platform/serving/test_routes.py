@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from tailfield import api
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.platform.predictors import FitPredictor
 from tailfield.platform.serving.routes import Worker, add_fit_routes, base_app
 from tests.estimators.networks.small import FOLDER

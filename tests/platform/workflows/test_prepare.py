@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tailfield.data import record
-from tailfield.data.calendar import looks_like_maxima, rows_per_year, time_blocks
-from tailfield.data.reading import open_observations
+from tailfield.data.reading.sources import open_observations
+from tailfield.data.records import lazy as record
+from tailfield.data.records.calendar import looks_like_maxima, rows_per_year, time_blocks
 from tests.data import samples
 from tests.data.samples import save
 

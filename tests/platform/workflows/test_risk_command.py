@@ -4,12 +4,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tailfield.data.sites import Sites
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.estimators.storage import save_fit
 from tailfield.platform.tracking import tracking_uri
-from tests.diagnostics.known_risk import true_fit
+from tests.products.known_risk import true_fit
 
 QUICK = ("--per-year", 1, "-n", 4000, "--workers", 1)
 

@@ -1,0 +1,1 @@
+"""How much fits in memory, and working through arrays in parts."""

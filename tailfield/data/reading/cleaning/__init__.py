@@ -1,0 +1,1 @@
+"""Finding and mending values that do not mean what they say."""

@@ -1,0 +1,153 @@
+"""Stored numbers to values and dates, by the CF conventions."""
+
+import re
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import cftime
+import numpy as np
+import xarray as xr
+from netCDF4 import default_fillvals
+
+from tailfield.data.records import dates
+from tailfield.data.records.netcdf import plain_array
+from tailfield.errors import InputError
+
+_SINCE = re.compile(r"\s*(\w+?)s?\s+since\s+(.+)", re.IGNORECASE)
+_MODEL_CALENDARS = {"365_day": "noleap", "366_day": "all_leap", "360": "360_day"}
+_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+
+
+def unpack(stored: np.ndarray, attrs: Mapping[Hashable, Any]) -> np.ndarray:
+    """A new array of doubles, with NaN for fill values and for values outside the valid range."""
+    fills = [*_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value")]
+    if "_FillValue" not in attrs and stored.dtype.itemsize > 1 and stored.dtype.kind in "iuf":
+        fills.append(float(default_fillvals.get(stored.dtype.str[1:], np.nan)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        typed = np.array(fills).astype(stored.dtype) if stored.dtype.kind == "f" else fills
+        gaps = [stored == fill for fill in typed if not np.isnan(fill)]
+        unsigned = str(attrs.get("_Unsigned")).lower() == "true" and stored.dtype.kind == "i"
+        values = (stored.view(stored.dtype.str.replace("i", "u")) if unsigned else stored).astype(
+            float
+        )
+    scale, offset = _numbers(attrs, "scale_factor"), _numbers(attrs, "add_offset")
+    low, high, in_packed_units = _valid_range(attrs, stored.dtype, unsigned)
+    if in_packed_units:
+        gaps += _outside(values, low, high)
+    if scale:
+        values *= scale[0]
+    if offset:
+        values += offset[0]
+    if not in_packed_units:
+        gaps += _outside(values, low, high)
+    for gap in gaps:
+        values[gap] = np.nan
+    return values
+
+
+def read_coordinate(variable: xr.Variable) -> np.ndarray:
+    """Single precision is read as the decimals that were meant: 52.1, not 52.099998."""
+    values = unpack(np.asarray(variable.values), variable.attrs)
+    if str(variable.attrs.get("units")).startswith("radian"):  # As ICON and MPAS store them.
+        return np.degrees(values)
+    if variable.dtype != np.float32 or values.size > 2_000_000:
+        return values
+    return values.astype(np.float32).astype(str).astype(float)
+
+
+def read_label(variable: xr.Variable) -> np.ndarray:
+    values = np.asarray(variable.values)
+    if values.dtype.kind not in "iuf":
+        return plain_array(values / np.timedelta64(1, "h") if values.dtype.kind == "m" else values)
+    unpacked = unpack(values, variable.attrs)
+    return values if values.dtype.kind != "f" and (unpacked == values).all() else unpacked
+
+
+def has_dates(variable: xr.Variable) -> bool:
+    if variable.dtype.kind == "O" and variable.size:
+        return dates.is_dated(np.ravel(variable[(0,) * variable.ndim].values))
+    return variable.dtype.kind == "M" or _SINCE.match(str(variable.attrs.get("units"))) is not None
+
+
+def read_times(variable: xr.Variable, source: str) -> np.ndarray:
+    """Dates where the variable gives them, else its numbers."""
+    values, units = np.asarray(variable.values), str(variable.attrs.get("units", ""))
+    calendar = str(variable.attrs.get("calendar", "standard")).lower()
+    try:
+        if values.dtype.kind in "US" or (values.dtype.kind == "O" and not has_dates(variable)):
+            return np.char.replace(plain_array(values), "_", "T").astype("datetime64[s]")
+        if values.dtype.kind == "m":
+            return values / np.timedelta64(1, "D")
+        values = read_label(variable) if values.dtype.kind in "iuf" else values
+        if (values != values).any():
+            raise InputError(f"Some times in {source} are missing; remove or date those rows.")
+        if values.dtype.kind in "iuf" and (_SINCE.match(units) or units.startswith("day as")):
+            values = _decoded(values, units, _MODEL_CALENDARS.get(calendar, calendar))
+        return _to_the_second(values)
+    except InputError:
+        raise
+    except (ValueError, OverflowError, TypeError):
+        raise InputError(
+            f"The times in {source} cannot be read (units {units!r}, calendar {calendar!r}); "
+            "give them CF units such as 'days since 1950-01-01'."
+        ) from None
+
+
+def _decoded(numbers: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    own = dates.STANDARD if calendar in _REAL_CALENDARS else calendar
+    if (since := _SINCE.match(units)) is None:  # CDO's 20011231.5.
+        year, rest = np.divmod(numbers, 10_000)
+        starts = dates.month_starts((12 * year + rest // 100 - 1).astype(np.int64), own)
+        return dates.from_seconds(starts + np.rint((rest % 100 - 1) * dates.DAY), own)
+    if since[1].lower() in ("month", "year"):  # Calendar months, which is what writers mean.
+        origin = np.array([cftime.num2date(0, f"days since {since[2]}", calendar)])
+        months = np.floor(numbers * (12 if since[1].lower() == "year" else 1) + 1e-6)
+        number = dates.month_numbers(origin) + months.astype(np.int64)
+        return dates.from_seconds(dates.month_starts(number, own), own)
+    encoded = xr.Variable("time", numbers, {"units": units, "calendar": calendar})
+    with warnings.catch_warnings(action="ignore"):
+        return xr.coders.CFDatetimeCoder().decode(encoded).values
+
+
+def _to_the_second(times: np.ndarray) -> np.ndarray:
+    """Rounded, since 23:59:59.9999 is the next day; real calendars become datetime64."""
+    if times.dtype.kind == "M":
+        half = np.timedelta64(500, "ms")
+        return (times.astype("datetime64[ms]") + half).astype("datetime64[s]")
+    if not dates.is_dated(times):
+        return times
+    calendar = dates.calendar_of(times)
+    if calendar not in _REAL_CALENDARS:
+        return dates.from_seconds(dates.to_seconds(times), calendar)
+    year, month, day, second = dates.date_parts(times)
+    starts = dates.month_starts(12 * year + month - 1, dates.STANDARD)
+    return dates.from_seconds(starts + (day - 1) * dates.DAY + second, dates.STANDARD)
+
+
+def _numbers(attrs: Mapping[Hashable, Any], name: str) -> list[float]:
+    try:
+        return np.ravel(attrs.get(name, [])).astype(float).tolist()
+    except (TypeError, ValueError):
+        return []
+
+
+def _valid_range(
+    attrs: Mapping[Hashable, Any], stored: np.dtype, unsigned: bool
+) -> tuple[float, float, bool]:
+    """CF wants it in packed units, but a range of floats on packed integers is in real ones."""
+    ends = _numbers(attrs, "valid_range")
+    low = (ends or _numbers(attrs, "valid_min") or [-np.inf])[0]
+    high = (ends or _numbers(attrs, "valid_max") or [np.inf])[-1]
+    if unsigned and high < 0:
+        high += 256**stored.itemsize
+    given = [np.asarray(attrs[k]) for k in ("valid_range", "valid_min", "valid_max") if k in attrs]
+    return low, high, stored.kind == "f" or all(end.dtype.kind in "iu" for end in given)
+
+
+def _outside(values: np.ndarray, low: float, high: float) -> list[np.ndarray]:
+    """A little slack keeps rain that rounding has put just below a valid minimum of zero."""
+    if low >= high or (np.isinf(low) and np.isinf(high)):
+        return []
+    slack = 1e-5 * (high - low) if np.isfinite(high - low) else 1e-6
+    return [(values < low - slack) | (values > high + slack)]

@@ -1,0 +1,198 @@
+"""A dataset to a LazyRecord, which reads only the rows and cells that it is asked for."""
+
+import math
+import re
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from tailfield.data.outputs import STAMP_ATTRIBUTE
+from tailfield.data.reading import formats
+from tailfield.data.reading.grids import decoding
+from tailfield.data.reading.grids.axes import Axes, choose_variable, find_axes, select, with_role
+from tailfield.data.reading.grids.space import Space, find_space
+from tailfield.data.reading.request import Request
+from tailfield.data.records import dates
+from tailfield.data.records.calendar import MEMBER
+from tailfield.data.records.lazy import LazyRecord, no_values
+from tailfield.data.records.netcdf import LAYOUT
+from tailfield.data.records.observations import Observations, from_dataset
+from tailfield.errors import InputError
+
+_SMALL_READ = 2**18  # Values: below this, one read of a whole box beats several of its parts.
+
+
+def read_dataset(
+    dataset: xr.Dataset | xr.DataArray, request: Request, source: str, seen: list[Space]
+) -> LazyRecord:
+    """`seen` gathers the spaces of files read together: a thousand files then share one grid."""
+    if isinstance(dataset, xr.DataArray):
+        dataset = dataset.to_dataset(name=dataset.name or "z")
+    if (own := _written_by_to_dataset(dataset, request)) is not None:
+        return LazyRecord.of(own, source)
+    try:
+        dataset = select(dataset, request, source)
+        name = choose_variable(dataset, request.var, source)
+        if dataset[name].size == 0:
+            raise InputError(
+                f"{name} in {source} holds no values; check that it was written whole."
+            )
+        space = find_space(dataset, name, request, source)
+        if seen and space.is_same_grid(seen[0]):
+            space = replace(space, sites=seen[0].sites, index=seen[0].index)
+        seen.append(space)
+        axes = find_axes(dataset, name, tuple(space.index), source)
+        outline = _outline(dataset, name, axes, space, source)
+    except (OSError, RuntimeError):
+        raise formats.damaged(source, "NetCDF or Zarr") from None
+    return _lazy(dataset.variables[name], axes, space, outline, source)
+
+
+def _written_by_to_dataset(dataset: xr.Dataset, request: Request) -> Observations | None:
+    if LAYOUT not in dataset.attrs or request.var or request.select or request.sites is not None:
+        return None
+    try:
+        return from_dataset(xr.decode_cf(dataset))
+    except (KeyError, ValueError, TypeError, OSError, RuntimeError):  # It has been changed since.
+        return None
+
+
+def _outline(
+    dataset: xr.Dataset, name: Hashable, axes: Axes, space: Space, source: str
+) -> Observations:
+    times, notes = _times(dataset, axes, source)
+    attrs = dataset[name].attrs
+    used = {name, axes.time, axes.rows, axes.member, *space.used, *space.index}
+    others = {str(k): v for k, v in dataset.variables.items() if k not in used and v.ndim}
+    labels = {k: decoding.read_label(v) for k, v in others.items() if v.dims == (axes.rows,)}
+    site_labels = {
+        key: decoding.read_label(variable)[tuple(space.index[dim] for dim in variable.dims)]
+        for key, variable in others.items()
+        if set(variable.dims) == set(space.index)
+    }
+    outline = Observations(
+        values=no_values(len(times)),
+        sites=space.sites,
+        times=times,
+        name=str(name),
+        units=str(attrs.get("units", "")),
+        labels=labels,
+        site_labels=site_labels | space.labels,
+        attrs=_attributes(dataset, attrs),
+        notes=(*space.notes, *notes),
+        maxima=_says_maxima(attrs),
+    )
+    if (members := _members(dataset, axes)) is None:
+        return outline
+    outline = outline.take_times(np.tile(np.arange(len(times)), len(members)))
+    return replace(outline, labels=outline.labels | {MEMBER: np.repeat(members, len(times))})
+
+
+def _times(dataset: xr.Dataset, axes: Axes, source: str) -> tuple[np.ndarray, list[str]]:
+    if axes.time is None:
+        return np.arange(dataset.sizes[axes.rows] if axes.rows else 1), []
+    variable = dataset.variables[axes.time]
+    times = decoding.read_times(variable.set_dims(variable.dims or ["time"]), source)
+    bounds = dataset.variables.get(variable.attrs.get("bounds", variable.encoding.get("bounds")))
+    if bounds is None or bounds.shape != (len(times), 2) or not dates.is_dated(times):
+        return times, []
+    if not np.array_equal(bounds.values[:, 1], variable.values):
+        return times, []
+    # A total stamped at midnight belongs to the day that has just ended.
+    starts = decoding.read_times(xr.Variable("time", bounds.values[:, 0], variable.attrs), source)
+    return starts, ["Dated each value by the start of its interval, not by its end."]
+
+
+def _members(dataset: xr.Dataset, axes: Axes) -> np.ndarray | None:
+    """A file with one member may name it in a scalar, which matters when files are joined."""
+    if axes.member is not None:
+        names = decoding.read_label(dataset[axes.member].variable)
+        return names if len(np.unique(names)) == len(names) else np.arange(len(names))
+    scalars = with_role(dataset, ["member"], ())
+    return decoding.read_label(dataset.variables[scalars[0]].set_dims(MEMBER)) if scalars else None
+
+
+def _attributes(dataset: xr.Dataset, own: dict) -> dict[str, str | float]:
+    given = dataset.attrs | {key: own[key] for key in ("long_name", "standard_name") if key in own}
+    plain = {str(k): v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
+    return {
+        key: value
+        for key, value in plain.items()
+        if isinstance(value, str | int | float) and key not in (STAMP_ATTRIBUTE, LAYOUT)
+    }
+
+
+def _says_maxima(attrs: dict) -> bool | None:
+    """A cell method of `time: maximum` does not settle it: daily highs have it too."""
+    if "block_maxima" in attrs:
+        return str(attrs["block_maxima"]).lower() == "true"
+    methods = re.findall(r"time: (?:\w+: )*(\w+)", str(attrs.get("cell_methods", "")))
+    return False if methods and methods[-1] in ("mean", "sum") else None
+
+
+def _lazy(
+    variable: xr.Variable, axes: Axes, space: Space, outline: Observations, source: str
+) -> LazyRecord:
+    spare = set(variable.dims) - {axes.rows, axes.member, *space.index}
+    chunk_rows = variable.encoding.get("preferred_chunks", {}).get(axes.rows, 1)
+    variable = variable.isel(dict.fromkeys(spare, 0))
+    length = variable.sizes[axes.rows] if axes.rows else 1
+
+    def read_member(member: int, rows: np.ndarray, sites: np.ndarray) -> np.ndarray:
+        own = variable.isel({axes.member: member}) if axes.member else variable
+        wanted = {axes.rows: rows} | {dim: index[sites] for dim, index in space.index.items()}
+        wanted = {dim: index for dim, index in wanted.items() if dim in own.dims}
+        distinct = {dim: np.unique(index, return_inverse=True) for dim, index in wanted.items()}
+        stored = _fetch(own, {dim: found[0] for dim, found in distinct.items()})
+        stored = stored.transpose([own.dims.index(dim) for dim in wanted])
+        if axes.rows:
+            stored = _pick(stored, distinct.pop(axes.rows)[1], axis=0)
+        sizes = [len(found[0]) for found in distinct.values()]
+        cell = (
+            np.ravel_multi_index([found[1] for found in distinct.values()], sizes)
+            if sizes
+            else np.zeros(1, int)
+        )
+        return decoding.unpack(_pick(stored.reshape(len(rows), -1), cell, axis=1), variable.attrs)
+
+    def read(rows: np.ndarray, sites: np.ndarray) -> np.ndarray:
+        member, row = np.divmod(rows, length)
+        try:
+            if (member == member[0]).all():
+                return read_member(member[0], row, sites)
+            values = np.empty((len(rows), len(sites)))
+            for one in np.unique(member):
+                values[member == one] = read_member(one, row[member == one], sites)
+        except (OSError, RuntimeError, ValueError, EOFError):  # A chunk that does not decompress.
+            raise formats.damaged(source, "NetCDF or Zarr") from None
+        return values
+
+    return LazyRecord(outline, read, source, chunk_rows)
+
+
+def _fetch(variable: xr.Variable, index: dict[Hashable, np.ndarray]) -> np.ndarray:
+    """The values at ascending indices along each dimension.
+
+    Files are quick at boxes and slow at lists, so read the enclosing box, and halve the request at
+    its widest gap while the box is mostly waste: across a seam, say, or between winters.
+    """
+    spans = {dim: int(own[-1] - own[0]) + 1 for dim, own in index.items()}
+    wanted = math.prod(map(len, index.values()))
+    if math.prod(spans.values()) <= max(2 * wanted, _SMALL_READ):
+        box = variable.isel({dim: slice(own[0], own[-1] + 1) for dim, own in index.items()}).values
+        for dim, own in index.items():
+            box = _pick(box, own - own[0], variable.dims.index(dim))
+        return np.asarray(box)
+    dim = max(index, key=lambda dim: spans[dim] / len(index[dim]))
+    gaps = np.diff(index[dim])
+    wide = np.flatnonzero(2 * gaps > gaps.max())
+    halves = np.split(index[dim], [wide[len(wide) // 2] + 1])
+    parts = [_fetch(variable, index | {dim: half}) for half in halves]
+    return np.concatenate(parts, axis=variable.dims.index(dim))
+
+
+def _pick(values: np.ndarray, index: np.ndarray, axis: int) -> np.ndarray:
+    whole = np.array_equal(index, np.arange(values.shape[axis]))
+    return values if whole else values.take(index, axis)

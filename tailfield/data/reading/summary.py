@@ -1,0 +1,48 @@
+"""A few lines on what was read."""
+
+import numpy as np
+
+from tailfield.data.records import dates
+from tailfield.data.records.calendar import looks_like_maxima
+from tailfield.data.records.observations import Observations
+from tailfield.data.records.usable_sites import copied_series
+from tailfield.feedback import some_of
+
+
+def summary(observations: Observations) -> list[str]:
+    """What the observations hold, then what the reader set aside."""
+    values = observations.values
+    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    gaps = np.count_nonzero(np.isnan(values))
+    missing = f"{gaps:,} missing ({100 * gaps / values.size:.2g}%)" if gaps else "none missing"
+    found = f"Values run from {low:.4g} to {high:.4g}, with {missing}."
+    lines = [f"Read {outline(observations)}.", found, *observations.notes]
+    if copies := copied_series(observations):
+        lines.append(f"Warning: some sites hold the same values: {some_of(copies, 3)}.")
+    if looks_like_maxima(observations) and low == 0 and _zeros_stand_apart(values):
+        lines.append("Warning: some maxima are zero; if zero marks a gap, pass --missing 0.")
+    return lines
+
+
+def _zeros_stand_apart(values: np.ndarray) -> bool:
+    positive = values[values > 0]
+    return len(positive) > 0 and positive.min() > 0.1 * np.median(positive)
+
+
+def outline(observations: Observations) -> str:
+    """The variable, its times and its sites. This looks at no value."""
+    sites, times = observations.sites, observations.times
+    units = f" ({observations.units})" if observations.units else ""
+    span = f"{dates.show_time(times.min())} to {dates.show_time(times.max())}"
+    if times.dtype.kind == "O" and dates.is_dated(times):
+        span += f", {dates.calendar_of(times)} calendar"
+    axes = ("longitude", "latitude") if sites.lonlat else ("x", "y")
+    box = ", ".join(
+        f"{axis} {column.min():g} to {column.max():g}"
+        for axis, column in zip(axes, sites.coords.T, strict=True)
+    )
+    grid = f" of a {len(sites.grid.x)}x{len(sites.grid.y)} grid" if sites.grid else ""
+    return (
+        f"{observations.name}{units}: {len(times):,} times ({span}) "
+        f"at {len(sites):,} sites{grid} ({box})"
+    )

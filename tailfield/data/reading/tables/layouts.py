@@ -1,0 +1,207 @@
+"""A Table to Observations: a column a site, a column a time, or a row a site and time."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from tailfield.data.reading.request import Request
+from tailfield.data.reading.tables.long import find_site_column, read_long
+from tailfield.data.reading.tables.numbers import (
+    count_traces,
+    holds_numbers,
+    read_label,
+    read_numbers,
+)
+from tailfield.data.reading.tables.opening import open_table
+from tailfield.data.reading.tables.rows import is_figure
+from tailfield.data.reading.tables.site_list import (
+    SiteList,
+    coordinate_columns,
+    require_names,
+    without_row_numbers,
+)
+from tailfield.data.reading.tables.table import Table
+from tailfield.data.reading.tables.times import Times, find_times, looks_like_times, read_times
+from tailfield.data.reading.vocabulary import TIME_ROLES, key_of, role_of, split_units
+from tailfield.data.records.calendar import MEMBER, ROWS_PER_YEAR, are_years
+from tailfield.data.records.observations import Observations
+from tailfield.errors import InputError
+from tailfield.feedback import some_of
+
+_SUMMARY = r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|max(imum)?|min(imum)?|count):?"
+
+
+def read_table(source: Any, request: Request) -> Observations:
+    listed = None if request.sites is None else SiteList.open(request.sites, request)
+    table = without_row_numbers(open_table(source, request, _may_hold_data))
+    site_columns = _columns_that_are_sites(table, listed)
+    if all(map(is_figure, table.headers)) and len(site_columns) < len(table.headers) / 2:
+        raise InputError(f"{table.source} has no header; add a first row that names its columns.")
+    if site_columns or not (coordinate_columns(table) or table.find("site", "site_name")):
+        if not site_columns and find_site_column(table, listed) is not None:
+            return _read_by_rows(table, listed, request)
+        return _read_wide(table, site_columns, listed, request)
+    return _read_by_rows(table, listed, request)
+
+
+def _may_hold_data(table: Table) -> bool:
+    return not coordinate_columns(table) or bool(table.find(*TIME_ROLES) or _time_headers(table))
+
+
+def _columns_that_are_sites(table: Table, listed: SiteList | None) -> list[int]:
+    if listed is None:
+        return []
+    found = np.flatnonzero(listed.match(_site_names(table, listed))[1] >= 0).tolist()
+    return found if len(found) > 1 or (found and table.roles[found[0]] is None) else []
+
+
+def _site_names(table: Table, listed: SiteList) -> list[str]:
+    """The headers, less any units that the list of sites does not have in its names."""
+    known = listed.match(table.headers)[1] >= 0
+    return [h if own else split_units(h)[0] for h, own in zip(table.headers, known, strict=True)]
+
+
+def _read_by_rows(table: Table, listed: SiteList | None, request: Request) -> Observations:
+    if not table.find("date", "time", "year") and len(columns := _time_headers(table)) > 1:
+        return _read_transposed(table, columns, listed, request)
+    table = _without_summaries(table)
+    times = find_times(table, request) or _unnamed_times(table, range(len(table.headers)), request)
+    if times is None:
+        raise InputError(
+            f"{table.source} has no times among {some_of(table.headers)}; name a column date, "
+            "time or year, or pass a mere list of sites with --sites."
+        )
+    return _finished(read_long(table, times, listed, request), table, times)
+
+
+def _read_wide(
+    table: Table, site_columns: list[int], listed: SiteList | None, request: Request
+) -> Observations:
+    if listed is None:
+        raise InputError(
+            f"{table.source} gives no coordinates; pass --sites with a table of site, and x, y or "
+            "lon, lat."
+        )
+    table = _without_summaries(table)
+    names, others = _site_names(table, listed), table.without(site_columns)
+    times = find_times(others, request) or _unnamed_times(others, [0, 1], request, counts=True)
+    times = times or Times(np.arange(len(table)), [])
+    rest = [k for k in range(len(others.headers)) if k not in times.columns]
+    labels = {
+        MEMBER if others.roles[k] == "member" else key_of(others.headers[k]): k
+        for k in rest
+        if others.roles[k] in (*TIME_ROLES, "member")
+    }
+    unknown = [k for k in rest if k not in labels.values() and not _is_row_name(others, k)]
+    words = [k for k in unknown if not holds_numbers(others, k, request)]
+    strays = [others.headers[k] for k in unknown if k not in words]
+    if not site_columns and not strays:
+        raise InputError(f"{table.source} has no column of values; check its header and separator.")
+    sites, site_labels, notes = listed.place([names[k] for k in site_columns] + strays)
+    if strays:
+        raise InputError(f"{table.source} has columns {some_of(strays)} twice; remove the copies.")
+    if words:
+        notes.append(
+            f"Set aside columns without numbers: {some_of([others.headers[k] for k in words])}."
+        )
+    if traces := count_traces(table, site_columns, request):
+        notes.append(f"Took {traces:,} trace amounts as zero.")
+    observations = Observations(
+        values=read_numbers(table, site_columns, request),
+        sites=sites,
+        times=times.values,
+        name=request.var or "z",
+        units=_shared_units(table, site_columns, names),
+        labels={name: read_label(others, k, request) for name, k in labels.items()},
+        site_labels=site_labels,
+        notes=tuple(notes),
+    )
+    return _finished(observations, others, times)
+
+
+def _is_row_name(table: Table, column: int) -> bool:
+    """An unnamed column further along holds some site's values, and must not vanish."""
+    return (
+        table.roles[column] == "row_name"
+        and (column <= 1 or bool(table.headers[column]))
+        and (
+            len(table.coded(column)[0]) == len(table)
+            and not table.matches(column, r"\d*[.,]\d+").any()
+        )
+    )
+
+
+def _shared_units(table: Table, columns: list[int], names: list[str]) -> str:
+    headers = [(table.headers[k], names[k]) for k in columns]
+    units = {
+        table.units.get(h, "") or (split_units(h)[1] if h != own else "") for h, own in headers
+    }
+    if len(units - {""}) > 1:
+        raise InputError(
+            f"The columns of {table.source} are in different units "
+            f"({some_of(sorted(units - {''}))}); convert them to one."
+        )
+    return max(units)
+
+
+def _unnamed_times(
+    table: Table, columns: Any, request: Request, counts: bool = False
+) -> Times | None:
+    """From a column with an unfamiliar name that holds dates or years or, with `counts`, from
+    row numbers."""
+    free = [k for k in columns if k < len(table.headers) and table.roles[k] in (None, "row_name")]
+    for column in free:
+        if looks_like_times(table.text(column)[:1000]):
+            return read_times(table, column, request)
+    numbered = [k for k in free if table.roles[k] and table.matches(k, r"\d+").all()]
+    return read_times(table, numbered[0], request) if counts and numbered else None
+
+
+def _time_headers(table: Table) -> list[int]:
+    words = [header.removeprefix("X") for header in table.headers]  # As R renames 1971.
+    return [
+        k
+        for k, word in enumerate(words)
+        if any(map(str.isdigit, word)) and looks_like_times(pa.array([word], pa.large_string()))
+    ]
+
+
+def _read_transposed(
+    table: Table, columns: list[int], listed: SiteList | None, request: Request
+) -> Observations:
+    """A row a site and a column a time is a long table, once its columns are stacked."""
+    if (site := find_site_column(table, listed)) is not None:
+        require_names(table, site)
+    values = read_numbers(table, columns, request)
+    stamps = pa.array([table.headers[k].removeprefix("X") for k in columns], pa.large_string())
+    stacked = table.without(columns).take_rows(np.repeat(np.arange(len(table)), len(columns)))
+    added = [stamps.take(np.tile(np.arange(len(columns)), len(table))), pa.array(values.ravel())]
+    name = request.var if request.var and role_of(request.var) is None else "z"
+    long = replace(
+        stacked, headers=[*stacked.headers, "time", name], columns=[*stacked.columns, *added]
+    )
+    return _read_by_rows(long, listed, replace(request, var=name))
+
+
+def _without_summaries(table: Table) -> Table:
+    """Totals and means under a table stand where a time should be."""
+    columns = table.find(*TIME_ROLES)[:1] or table.find("row_name")[:1]
+    if not columns:
+        return table
+    summary = table.matches(columns[0], _SUMMARY)
+    summary |= table.matches(columns[0], "") & table.matches(0, _SUMMARY)
+    if not summary.any() or summary.all():
+        return table
+    note = f"Set aside totals or means on line {some_of(table.lines[summary].tolist())}."
+    return table.take_rows(np.flatnonzero(~summary)).noting(note)
+
+
+def _finished(observations: Observations, table: Table, times: Times) -> Observations:
+    """Years of a model run may count from 1, and only the column's name says what they are."""
+    yearly = [table.roles[k] for k in times.columns] == ["year"] and not are_years(times.values)
+    attrs: dict[str, str | float] = {ROWS_PER_YEAR: 1.0} if yearly else {}
+    return replace(
+        observations, attrs=attrs, notes=(*table.notes, *times.notes, *observations.notes)
+    )

@@ -1,0 +1,146 @@
+"""Cells to numbers, with either decimal mark, and never by a guess that could be 1000 times out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tailfield.data.reading.request import Request
+from tailfield.data.reading.tables.table import Table, matching
+from tailfield.errors import InputError
+
+GAP_WORDS = (
+    "", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "<na>", "nat", "null", "none", "nil", "nd",
+    "n.d.", "n/d", "missing", "no data", "nodata", "m", "-", "--", "---", "–", "—", ".", "..",
+    "...", "?", "*", "**", "***", "****", "\\n", "#n/a", "#na", "#nv", "#n/b", "#value!",
+    "#div/0!", "#num!", "#ref!", "#null!",
+)  # fmt: skip
+_TRACE_WORDS = ("t", "tr", "trace")
+_GROUPED = r"[-+]?[1-9]\d{0,2}([ '’\x{a0}\x{202f}\x{2009}]\d{3})+([.,]\d*)?"
+_WITH_POINT = r"[-+]?((\d+\.?\d*|\.\d+|[1-9]\d{0,2}(,\d{3})+(\.\d*)?)(e[-+]?\d+)?|inf(inity)?)"
+_PATTERNS = {
+    ".": _WITH_POINT,
+    ",": _WITH_POINT.replace(",\\d{3}", "_").replace("\\.", ",").replace("_", "\\.\\d{3}"),
+}
+
+
+class _Words:
+    """The distinct texts of some cells, and which decimal mark each one allows."""
+
+    def __init__(self, cells: pa.Array, missing: Sequence[str] = ()) -> None:
+        encoded = cells.dictionary_encode()
+        self.code = encoded.indices.to_numpy()
+        text = pc.replace_substring(pc.utf8_lower(encoded.dictionary), "−", "-")
+        self.gap = _among(text, [*GAP_WORDS, *missing])
+        self.trace = _among(text, _TRACE_WORDS) & ~self.gap
+        if (grouped := matching(text, _GROUPED)).any():
+            text = pc.if_else(grouped, pc.replace_substring_regex(text, r"[^-+\d.,]", ""), text)
+        self.text = text
+        self.allows = {mark: matching(text, form) & ~self.gap for mark, form in _PATTERNS.items()}
+        self.number = self.allows["."] | self.allows[","]
+        # Such as 1,234: a little over one, or over a thousand.
+        self.ambiguous = self.allows["."] & self.allows[","] & matching(text, ".*[.,].*")
+
+    def marks(self) -> list[str]:
+        """The marks that some cell proves to be decimal."""
+        point, comma = self.allows["."], self.allows[","]
+        return ["."] * bool((point & ~comma).any()) + [","] * bool((comma & ~point).any())
+
+    def values(self, mark: str | None) -> np.ndarray:
+        """With no mark, whichever an ambiguous cell has is decimal."""
+        numbers = np.where(self.trace, 0.0, np.nan)
+        comma = matching(self.text, ".*,.*") if mark is None else np.full(len(numbers), mark == ",")
+        comma = self.allows[","] & (~self.allows["."] | (self.ambiguous & comma))
+        for chosen, decimal, group in ((comma, ",", "."), (self.number & ~comma, ".", ",")):
+            text = pc.replace_substring(self.text.filter(chosen), group, "")
+            text = pc.utf8_ltrim(pc.replace_substring(text, decimal, "."), "+")
+            numbers[chosen] = text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        return numbers[self.code]
+
+
+def read_numbers(
+    table: Table, columns: Sequence[int], request: Request, below_thousand: bool = False
+) -> np.ndarray:
+    """The columns side by side, with NaN for a gap. They share one decimal mark."""
+    values = np.empty((len(table), len(columns)))
+    texts = []
+    for k, column in enumerate(columns):
+        if _is_typed(table.columns[column]):
+            typed = table.columns[column].cast(pa.float64(), safe=False)
+            values[:, k] = typed.to_numpy(zero_copy_only=False)
+        else:
+            texts.append(k)
+    if not texts:
+        return values
+    words = _Words(pa.concat_arrays([table.text(columns[k]) for k in texts]), request.missing)
+
+    def first(flags: np.ndarray) -> str:
+        row, k = np.argwhere(flags[words.code].reshape(len(texts), -1).T)[0]
+        return table.cell(row, columns[texts[k]])
+
+    if (unread := ~(words.number | words.gap | words.trace)).any():
+        raise InputError(
+            f"{first(unread)}, which is not a number; "
+            "correct it, or name it with --missing if it marks a gap."
+        )
+    mark = None
+    if words.ambiguous.any() and not below_thousand:
+        mark = request.decimal or _decimal_mark(words, table)
+        if mark is None:
+            raise InputError(
+                f"{first(words.ambiguous)}, where the mark may be decimal or may group thousands; "
+                "pass --decimal point or --decimal comma."
+            )
+    values[:, texts] = words.values(mark).reshape(len(texts), -1).T
+    return values
+
+
+def holds_numbers(table: Table, column: int, request: Request) -> bool:
+    """Whether most of the cells that are not gaps are numbers."""
+    if _is_typed(table.columns[column]):
+        return table.columns[column].null_count < len(table)
+    words = _Words(table.text(column), request.missing)
+    counts = np.bincount(words.code, minlength=len(words.gap))
+    return counts[words.number].sum() > counts[~words.number & ~words.gap & ~words.trace].sum()
+
+
+def read_label(table: Table, column: int, request: Request) -> np.ndarray:
+    """Whole numbers, other numbers or text: whichever every cell is."""
+    try:
+        numbers = read_numbers(table, [column], request)[:, 0]
+    except InputError:
+        numbers = None
+    if numbers is None or table.matches(column, r"0\d+|t|tr|m").any():
+        return np.array(table.text(column).to_pylist(), dtype=str)
+    whole = (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
+    return numbers.astype(np.int64) if whole else numbers
+
+
+def count_traces(table: Table, columns: Sequence[int], request: Request) -> int:
+    words = [word for word in _TRACE_WORDS if word not in request.missing]
+    texts = [table.columns[k] for k in columns if not _is_typed(table.columns[k])]
+    cells = pa.chunked_array([text.cast(pa.large_string()) for text in texts], pa.large_string())
+    return pc.sum(pc.is_in(pc.ascii_lower(cells), pa.array(words, pa.large_string()))).as_py() or 0
+
+
+def _decimal_mark(words: _Words, table: Table) -> str | None:
+    """From these cells, else from the rest of the table, else from the separator."""
+    marks = words.marks()
+    if not marks:
+        texts = [k for k, column in enumerate(table.columns) if not _is_typed(column)]
+        marks = _Words(pa.concat_arrays([table.text(k)[:2000] for k in texts])).marks()
+    if marks:
+        return marks[0] if len(marks) == 1 else None
+    if matching(words.text.filter(words.ambiguous), ".*,.*").any() or table.separator == ";":
+        return None
+    return "." if table.separator == "," or not matching(words.text, r"\d{3}").any() else None
+
+
+def _is_typed(column: pa.Array) -> bool:
+    kind = column.type
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def _among(text: pa.Array, words: Sequence[str]) -> np.ndarray:
+    return pc.is_in(text, pa.array(words, text.type)).to_numpy(zero_copy_only=False)

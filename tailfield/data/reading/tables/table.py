@@ -1,0 +1,100 @@
+"""A table as it was found: named columns whose cells are not yet understood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tailfield.data.reading.vocabulary import key_of, role_of
+from tailfield.errors import InputError
+from tailfield.feedback import some_of
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`columns` are Arrow arrays: trimmed text, or numbers and dates where the source has types.
+
+    `lines` numbers the rows as the user's editor does. `units` holds a row of units, by header.
+    """
+
+    source: str
+    headers: list[str]
+    columns: list[pa.Array]
+    lines: np.ndarray
+    separator: str = ","
+    units: dict[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @cached_property
+    def roles(self) -> list[str | None]:
+        """T is a temperature beside another column of times, and mm is rain unless it is whole."""
+        roles = [role_of(header) for header in self.headers]
+        for k in (k for k, role in enumerate(roles) if role in ("time", "month")):
+            key, others = key_of(self.headers[k]), {*roles[:k], *roles[k + 1 :]}
+            if (key == "t" and others & {"date", "time", "year"}) or (
+                key == "mm" and not self.matches(k, r"0?[1-9]|1[0-2]").all()
+            ):
+                roles[k] = None
+        return roles
+
+    def find(self, *roles: str) -> list[int]:
+        """The columns with these roles, in the order of the roles."""
+        return [k for role in roles for k, own in enumerate(self.roles) if own == role]
+
+    def named(self, name: str) -> int:
+        for spell in (str, key_of):
+            found = [k for k, header in enumerate(self.headers) if spell(header) == spell(name)]
+            if len(found) > 1:
+                raise InputError(f"{self.source} has several columns {name!r}; rename all but one.")
+            if found:
+                return found[0]
+        raise InputError(
+            f"{self.source} has no column {name!r}; use one of {some_of(self.headers, 8)}."
+        )
+
+    def text(self, column: int) -> pa.Array:
+        return self.columns[column].cast(pa.large_string()).fill_null("")
+
+    def coded(self, column: int) -> tuple[list[str], np.ndarray]:
+        """The distinct texts in order of appearance, and each row's number among them."""
+        encoded = self.text(column).dictionary_encode()
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy().astype(np.int64)
+
+    def matches(self, column: int, pattern: str) -> np.ndarray:
+        return matching(self.text(column), pattern)
+
+    def take_rows(self, rows: np.ndarray) -> Table:
+        columns = [column.take(rows) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[rows])
+
+    def without(self, columns: list[int]) -> Table:
+        kept = sorted(set(range(len(self.headers))) - set(columns))
+        headers = [self.headers[k] for k in kept]
+        return replace(self, headers=headers, columns=[self.columns[k] for k in kept])
+
+    def noting(self, *notes: str) -> Table:
+        return replace(self, notes=(*self.notes, *notes))
+
+    def cell(self, row: int, column: int) -> str:
+        """The start of a sentence about one cell."""
+        text, header = self.text(column)[int(row)].as_py(), self.headers[column]
+        where = f"under {quoted(header)}" if header else "in an unnamed column"
+        what = quoted(text) if text else "nothing"
+        return f"Line {self.lines[row]} of {self.source} has {what} {where}"
+
+
+def matching(text: pa.Array, pattern: str) -> np.ndarray:
+    """Which of the texts match the whole pattern, in any case."""
+    found = pc.match_substring_regex(text, f"^(?:{pattern})$", ignore_case=True)
+    return found.to_numpy(zero_copy_only=False)
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 40 else text[:40] + "…")

@@ -1,0 +1,172 @@
+"""Delimited text: its encoding, its separator and its rows."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import unicodedata
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from tailfield.data.memory import limits
+from tailfield.data.reading import formats
+from tailfield.data.reading.tables.rows import (
+    Row,
+    familiar_names,
+    find_header,
+    is_figure,
+    sample_of,
+    table_from_rows,
+    usual_width,
+)
+from tailfield.data.reading.tables.table import Table
+from tailfield.errors import InputError
+
+_SEPARATORS = "\t;,| "  # Where two fit equally well, the first is taken.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CONTROLS = re.compile("[\x00-\x08\x0e-\x19\x1b-\x1f\ud800-\udfff]")
+# Runs of accented letters, and signs such as ƒ and ‡, mean that the code page is another.
+_NOT_WESTERN = re.compile("[\udc80-\udcff]{3}|[\udc81-\udc83\udc86-\udc88\udc8d\udc8f\udc90\udc9d]")
+_WINDOWS_LETTERS = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
+}
+_MEMORY_A_BYTE = 14  # The text, its cells and their numbers, measured on short cells.
+_SAMPLE_CHARACTERS = 2_000_000
+
+
+def read_text(path: Path, encoding: str | None, zipped: bool = False) -> Table:
+    text, notes = _decode(_contents(path, zipped), str(path), encoding)
+    if declared := re.match(r'"?sep=(.)"?[^\S\n\r]*(?=[\r\n])', text, re.IGNORECASE):  # Excel's.
+        separator, text = declared[1], text[declared.end() :]
+    if not declared or separator not in _SEPARATORS:
+        sample = text[:_SAMPLE_CHARACTERS]
+        separator = max(_SEPARATORS, key=lambda candidate: _fit(sample, candidate))
+    rows = _rows(text, separator, str(path))
+    return table_from_rows(rows, str(path), separator, ragged=False).noting(*notes)
+
+
+def require_room(n_bytes: int, path: Path) -> None:
+    way_out = "store the data as NetCDF, or split them into several files"
+    limits.require_at_most(n_bytes, limits.MAX_TABLE_BYTES, f"bytes in {path}", way_out)
+    limits.require_memory(_MEMORY_A_BYTE * n_bytes, f"reading {path}", way_out)
+
+
+def _contents(path: Path, zipped: bool) -> bytes:
+    if not zipped:
+        require_room(path.stat().st_size, path)
+        return path.read_bytes()
+    contents = bytearray()
+    try:
+        with gzip.open(path) as file:
+            while piece := file.read(2**26):
+                contents += piece
+                require_room(len(contents), path)
+    except (OSError, EOFError, zlib.error):
+        raise formats.damaged(path, "gzip") from None
+    if contents.startswith((b"CDF", b"\x89HDF")):
+        raise InputError(f"{path} is a compressed NetCDF file; unpack it with gunzip first.")
+    return bytes(contents)
+
+
+def _decode(contents: bytes, source: str, stated: str | None) -> tuple[str, list[str]]:
+    marked = next((name for mark, name in _MARKS.items() if contents.startswith(mark)), None)
+    encoding, notes = marked or stated or _unmarked_utf16(contents), []
+    try:
+        text = contents.decode(encoding or "utf-8")
+    except UnicodeError:
+        if encoding:
+            raise InputError(
+                f"{source} is not valid {encoding}, so it is truncated or in another encoding; "
+                "save it as UTF-8, or pass --encoding."
+            ) from None
+        text = _with_windows_letters(contents, source)
+        notes = [f"Read {source} as Windows-1252; if names look wrong, pass --encoding."]
+    if control := _CONTROLS.search(text):
+        raise _not_text(text, control.start(), source)
+    return unicodedata.normalize("NFC", text.lstrip("\ufeff")), notes
+
+
+def _with_windows_letters(contents: bytes, source: str) -> str:
+    """What is UTF-8 stays so, since a file may have been edited in both."""
+    text = contents.decode("utf-8", errors="surrogateescape")
+    if _CONTROLS.search(text[:4000].translate(_WINDOWS_LETTERS)):
+        raise formats.unknown_format(source)
+    if run := _NOT_WESTERN.search(text):
+        raise InputError(
+            f"Line {_line_at(text, run.start())} of {source} is neither UTF-8 nor Western text; "
+            "save it as UTF-8, or name its code page with --encoding, such as cp1251."
+        )
+    return text.translate(_WINDOWS_LETTERS)
+
+
+def _not_text(text: str, at: int, source: str) -> InputError:
+    if at < 100 or len(_CONTROLS.findall(text, 0, 4000)) > 40:
+        return formats.unknown_format(source)
+    return InputError(
+        f"Line {_line_at(text, at)} of {source} holds the control character {text[at]!a}, "
+        "so the file may be damaged; remove it, or copy the file again."
+    )
+
+
+def _line_at(text: str, at: int) -> int:
+    return len((text[:at] + ".").splitlines())
+
+
+def _unmarked_utf16(contents: bytes) -> str | None:
+    head = contents[:4000]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) < max(len(head) / 4, 10 * min(even, odd), 1):
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _rows(text: str, separator: str, source: str) -> Iterator[Row]:
+    lines: Iterator[str] = io.StringIO(text, newline="")
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader, end = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
+    try:
+        for cells in reader:
+            start, end = end + 1, reader.line_num
+            if end > start and any(_swallows_rows(cell, separator, len(cells)) for cell in cells):
+                end = start - 1
+                raise csv.Error
+            yield start, cells
+    except csv.Error:
+        raise InputError(
+            f"Line {end + 1} of {source} opens a quote that is not closed, or has a huge cell; "
+            "correct that line."
+        ) from None
+
+
+def _swallows_rows(cell: str, separator: str, width: int) -> bool:
+    """A cell may hold a line break, but not lines that are themselves rows."""
+    return any(line.count(separator) >= max(1, width - 1) for line in cell.splitlines()[1:])
+
+
+def _fit(sample: str, separator: str) -> tuple[bool, int, float]:
+    """How well a separator cuts the text: into familiar headers, even rows and numbers."""
+    try:
+        rows = sample_of(_rows(sample, separator, ""))
+    except InputError:  # An open quote: judge by the lines as they stand.
+        rows = sample_of((0, line.split(separator)) for line in sample.splitlines())
+    width, top = usual_width(rows), find_header(rows)
+    if width < 2 or top is None:
+        return False, 0, 0
+    header, below = rows[top][1], rows[top + 1 :][:50]
+    if separator == " " and any(mark in cell for cell in header for mark in ",;|"):
+        return False, 0, 0
+    body = [cells for _, cells in below if len(cells) == width]
+    size = sum(len(cell.strip()) for cells in body for cell in cells)
+    figures = sum(len(cell.strip()) for cells in body for cell in cells if is_figure(cell))
+    share = figures / size * len(body) / len(below) if size else 0
+    familiar = int(bool(familiar_names(header)) and len(body) > len(below) / 2)
+    return True, familiar, round(share, 2) - 0.5 * (separator == " ")

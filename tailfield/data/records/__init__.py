@@ -1,0 +1,1 @@
+"""Values by time and site, with their dates and calendars."""

@@ -1,0 +1,157 @@
+"""What the times of the rows say: their months, how many make a year, and their natural blocks."""
+
+import numpy as np
+
+from tailfield.data.records import dates
+from tailfield.data.records.observations import Observations
+from tailfield.errors import InputError
+from tailfield.feedback import some_of
+
+MEMBER = "member"  # The label that tells an ensemble's replicates apart.
+ROWS_PER_YEAR = "rows_per_year"  # An attribute that overrides what the times suggest.
+_SEASON_LABELS = ("season", "winter", "summer", "water_year", "year")
+_SHORTEST_MONTH = 28 * dates.DAY
+
+
+def months(observations: Observations) -> np.ndarray | None:
+    """Each row's month, from 1 to 12."""
+    if dates.is_dated(observations.times):
+        return dates.date_parts(observations.times).month
+    label = observations.labels.get("month")
+    is_month = (
+        label is not None and label.dtype.kind in "iuf" and np.isin(label, range(1, 13)).all()
+    )
+    return np.asarray(label, dtype=np.int64) if is_month else None
+
+
+def are_years(times: np.ndarray) -> bool:
+    """Whether plain numbers are calendar years, and no mere count of the rows."""
+    if times.dtype.kind not in "iuf" or not len(times):
+        return False
+    return bool(times.min() >= 1000 and times.max() <= 2500 and (times % 1 == 0).all())
+
+
+def members(observations: Observations) -> np.ndarray:
+    """Each row's ensemble member as a number from 0; all 0 without an ensemble."""
+    if MEMBER not in observations.labels:
+        return np.zeros(len(observations), dtype=np.int64)
+    return np.unique(observations.labels[MEMBER], return_inverse=True)[1]
+
+
+def rows_per_year(observations: Observations) -> float | None:
+    """The rows that one year without gaps holds: 90.25 for daily winters, 1 for annual maxima."""
+    stated = observations.attrs.get(ROWS_PER_YEAR)
+    if isinstance(stated, int | float) and 0 < stated <= 1.5 * _most_a_year(observations.times):
+        return float(stated)
+    if dates.is_dated(observations.times):
+        return _dated_rate(np.unique(observations.times))
+    if are_years(observations.times):
+        return 1.0
+    label = _season_label(observations)
+    if label is None or label.dtype.kind not in "iuf":
+        return None
+    return float(np.median(np.bincount(_numbered(observations, label))))
+
+
+def looks_like_maxima(observations: Observations) -> bool:
+    """What the file says; failing that, whether the rows are a month or more apart, or are said
+    to be max-stable fields."""
+    if observations.maxima is not None:
+        return observations.maxima
+    if "scale" in observations.attrs and "process" in observations.attrs:
+        return observations.attrs["process"] not in ("r-pareto", "inverted-brown-resnick")
+    if dates.is_dated(observations.times):
+        return (dates.usual_step(dates.to_seconds(observations.times)) or 0) >= _SHORTEST_MONTH
+    description = str(observations.attrs.get("long_name", "")).lower()
+    return rows_per_year(observations) == 1 or "max-stable" in description
+
+
+def time_blocks(observations: Observations, block: str | None = None) -> np.ndarray | None:
+    """A block number for each row. `block` is a length in rows, a label, or for dated rows
+    year, season or month. None takes the data's own seasons or years, if it has any."""
+    if block is None:
+        return _natural_blocks(observations)
+    if block.lstrip("+-").isdecimal():
+        if not 1 <= int(block) <= len(observations) / 2:
+            raise InputError(
+                f"--block {block} does not cut {len(observations)} rows into two blocks or more; "
+                f"give a length from 1 to {len(observations) // 2}."
+            )
+        return _numbered(observations, np.arange(len(observations)) // int(block))
+    choices = _calendar_labels(observations.times) | observations.labels
+    if block not in choices:
+        names = f" or one of {some_of(list(choices), 8)}" if choices else ""
+        raise InputError(f"The data have no coordinate {block!r}; give --block a length{names}.")
+    blocks = _numbered(observations, choices[block])
+    if blocks.max() == 0:
+        raise InputError(f"All rows share one {block}; give --block a length in rows.")
+    return blocks
+
+
+def years_of(times: np.ndarray) -> np.ndarray:
+    """Each date's year. Where only some months are present, a run of them that crosses
+    the new year stays whole, and counts with its January."""
+    parts = dates.date_parts(times)
+    present = np.unique(parts.month)
+    if len(present) == 12:
+        return parts.year
+    first = present[np.argmax(np.diff(present, prepend=present[-1] - 12))]
+    return parts.year + ((parts.month >= first) & (first > present[0]))
+
+
+def _most_a_year(times: np.ndarray) -> float:
+    """An attribute that claims more has outlived a resampling of its file."""
+    if dates.is_dated(times):
+        return 366 * dates.DAY / (dates.usual_step(dates.to_seconds(times)) or 1)
+    return np.inf
+
+
+def _dated_rate(times: np.ndarray) -> float | None:
+    seconds, parts = dates.to_seconds(times), dates.date_parts(times)
+    step, year_days = dates.usual_step(seconds), dates.days_a_year(dates.calendar_of(times))
+    if step is None:
+        return None
+    unbroken = year_days * dates.DAY / step
+    if unbroken < 1.5:
+        return 1 / max(1, round(1 / unbroken))
+    years = len(np.unique(years_of(times)))
+    if step >= _SHORTEST_MONTH:
+        full = float(len(np.unique(parts.month)))
+    elif seconds[-1] - seconds[0] < year_days * dates.DAY:
+        return unbroken
+    else:
+        full = unbroken * dates.share_of_year(np.unique(parts.month), dates.calendar_of(times))
+    # A list of events has no regular step, and then the count itself is the rate.
+    regular = bool(np.mean(np.diff(seconds) <= 1.5 * step) >= 0.75)
+    if step >= _SHORTEST_MONTH:
+        regular = len(times) >= 0.6 * full * years
+    return full if regular else len(times) / years
+
+
+def _season_label(observations: Observations) -> np.ndarray | None:
+    return next((observations.labels[n] for n in _SEASON_LABELS if n in observations.labels), None)
+
+
+def _natural_blocks(observations: Observations) -> np.ndarray | None:
+    label = _season_label(observations)
+    if label is not None and label.dtype.kind not in "iuf":
+        label = np.cumsum(np.r_[0, label[1:] != label[:-1]])  # Names such as DJF come round again.
+    if dates.is_dated(observations.times) and (label is None or len(np.unique(label)) <= 4):
+        label = years_of(observations.times)
+    if label is None:
+        return None
+    blocks = _numbered(observations, label)
+    return blocks if 1 < blocks.max() + 1 < len(blocks) else None
+
+
+def _calendar_labels(times: np.ndarray) -> dict[str, np.ndarray]:
+    if not dates.is_dated(times):
+        return {"year": times} if are_years(times) else {}
+    number = dates.month_numbers(times)
+    return {"year": years_of(times), "season": (number + 1) // 3, "month": number}
+
+
+def _numbered(observations: Observations, label: np.ndarray) -> np.ndarray:
+    """Number the label's values from 0, keeping ensemble members apart."""
+    code = np.unique(label, return_inverse=True)[1]
+    return np.unique(members(observations) * (code.max() + 1) + code, return_inverse=True)[1]

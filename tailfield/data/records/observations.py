@@ -1,0 +1,143 @@
+"""Values by time and site: what every method is given, and its lossless form in xarray."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tailfield.data.records.netcdf import (
+    LAYOUT,
+    netcdf_attributes,
+    netcdf_names,
+    place_variables,
+    plain_array,
+)
+from tailfield.data.space.sites import Grid, Sites
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """`values` has a row a time and a column a site, with NaN for a gap.
+
+    `times` holds datetime64 values, cftime dates or plain numbers. `labels` holds other
+    coordinates along time, such as `season`; `site_labels` those along the sites. `notes` says
+    what the reader set aside. `maxima` is True or False where the file says whether the rows are
+    block maxima, and None where it does not.
+    """
+
+    values: np.ndarray
+    sites: Sites
+    times: np.ndarray
+    name: str = "z"
+    units: str = ""
+    labels: dict[str, np.ndarray] = field(default_factory=dict)
+    site_labels: dict[str, np.ndarray] = field(default_factory=dict)
+    attrs: dict[str, str | float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    maxima: bool | None = None
+    _digest: str | None = field(default=None, init=False, repr=False)
+
+    @classmethod
+    def from_values(cls, values: np.ndarray, sites: Sites) -> Observations:
+        return cls(np.asarray(values, dtype=float), sites, np.arange(len(values)))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take_sites(self, index: np.ndarray) -> Observations:
+        labels = {name: label[index] for name, label in self.site_labels.items()}
+        sites = self.sites.take(index)
+        return replace(self, values=self.values[:, index], sites=sites, site_labels=labels)
+
+    def take_times(self, index: np.ndarray) -> Observations:
+        labels = {name: label[index] for name, label in self.labels.items()}
+        return replace(self, values=self.values[index], times=self.times[index], labels=labels)
+
+    def to_xarray(self) -> xr.Dataset:
+        """The values by (time, site). `tailfield.open` takes it back."""
+        return to_dataset(self)
+
+    def hashed(self) -> Observations:
+        """A twin that remembers its `digest`, for a command that will not change the values."""
+        twin = replace(self)
+        object.__setattr__(twin, "_digest", self.digest())
+        return twin
+
+    def digest(self) -> str:
+        """A hash of the values, the coordinates and the site names."""
+        if self._digest is not None:
+            return self._digest
+        digest = hashlib.sha256(repr((self.values.shape, self.sites.names.tolist())).encode())
+        # NaN has many bit patterns, and a trip through a file may change which one is held.
+        for array in (np.where(np.isnan(self.values), np.inf, self.values), self.sites.coords):
+            digest.update(np.ascontiguousarray(array, dtype="<f8").data)
+        return digest.hexdigest()
+
+
+def to_dataset(observations: Observations) -> xr.Dataset:
+    """The values by (time, site), with the labels as coordinates."""
+    sites = observations.sites
+    coords: dict[str, Any] = {"time": observations.times, "site": sites.names}
+    coords |= place_variables(sites.coords, sites.lonlat, ("site",))
+    if sites.grid is not None:
+        coords |= {"grid_x": sites.grid.x, "grid_y": sites.grid.y}
+        coords["grid_cell"] = ("site", sites.grid.cells)
+    name, *stored = netcdf_names(
+        [observations.name, *observations.labels, *observations.site_labels]
+    )
+    labels = dict(zip(stored, observations.labels, strict=False))
+    site_labels = dict(zip(stored[len(labels) :], observations.site_labels, strict=True))
+    coords |= {key: ("time", observations.labels[own]) for key, own in labels.items()}
+    coords |= {key: ("site", observations.site_labels[own]) for key, own in site_labels.items()}
+    layout = {
+        "variable": [name, observations.name],
+        "units": observations.units,
+        "labels": labels,
+        "site_labels": site_labels,
+        "attrs": observations.attrs,
+        "notes": observations.notes,
+        "maxima": observations.maxima,
+    }
+    attrs = netcdf_attributes(observations.attrs) | {LAYOUT: json.dumps(layout, default=_item)}
+    variable = (("time", "site"), observations.values, variable_attributes(observations))
+    return xr.Dataset({name: variable}, coords, attrs)
+
+
+def from_dataset(dataset: xr.Dataset) -> Observations:
+    """The inverse of `to_dataset`. `open_observations` takes any other dataset."""
+    layout, lonlat = json.loads(dataset.attrs[LAYOUT]), "lon" in dataset.variables
+    stored, name = layout["variable"]
+    coords = np.column_stack([dataset[axis] for axis in (("lon", "lat") if lonlat else ("x", "y"))])
+    grid = None
+    if "grid_cell" in dataset.variables:
+        grid = Grid(*(dataset[key].values for key in ("grid_x", "grid_y", "grid_cell")))
+    return Observations(
+        values=np.asarray(dataset[stored].transpose("time", "site").values, dtype=float),
+        sites=Sites(np.asarray(dataset["site"].values).astype(str), coords, lonlat, grid),
+        times=plain_array(dataset["time"].values),
+        name=name,
+        units=layout["units"],
+        labels={own: plain_array(dataset[key].values) for key, own in layout["labels"].items()},
+        site_labels={
+            own: plain_array(dataset[key].values) for key, own in layout["site_labels"].items()
+        },
+        attrs=layout["attrs"],
+        notes=tuple(layout["notes"]),
+        maxima=layout["maxima"],
+    )
+
+
+def variable_attributes(observations: Observations) -> dict[str, Any]:
+    attrs = {"units": observations.units, "long_name": observations.attrs.get("long_name")}
+    if observations.maxima is not None:
+        attrs["block_maxima"] = str(observations.maxima).lower()
+    return {key: value for key, value in attrs.items() if value}
+
+
+def _item(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)

@@ -1,0 +1,94 @@
+"""Sites and records that no method can fit."""
+
+import numpy as np
+
+from tailfield.data.records.lazy import TILE_VALUES, LazyRecord
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
+from tailfield.errors import InputError
+from tailfield.feedback import some_of
+
+MIN_SITES = 3
+MIN_TIMES = 5
+_SAME_PLACE = 1e-9  # As a share of the domain's diagonal.
+
+
+def check_for_fitting(observations: Observations) -> None:
+    rows, sites = observations.values.shape
+    if sites < MIN_SITES:
+        raise InputError(
+            f"A spatial fit needs at least {MIN_SITES} sites, and the data have {sites}; "
+            "add sites, or widen --box."
+        )
+    if rows < MIN_TIMES:
+        raise InputError(
+            f"A fit needs at least {MIN_TIMES} times, and the data have {rows}; "
+            "give a longer record."
+        )
+    if faults := _faults(LazyRecord.of(observations)):
+        found = " and ".join(f"{fault} ({some_of(names)})" for fault, (_, names) in faults.items())
+        raise InputError(f"Some sites {found}; pass --drop-unusable to set them aside.")
+
+
+def drop_unusable(observations: Observations) -> Observations:
+    """Set aside the sites that `check_for_fitting` names. Of duplicates, the fullest stays."""
+    return usable_sites(LazyRecord.of(observations)).load()
+
+
+def usable_sites(record: LazyRecord) -> LazyRecord:
+    keep = np.ones(record.shape[1], dtype=bool)
+    for fault, (index, names) in _faults(record).items():
+        keep[index] = False
+        record = record.noting(f"Set aside sites that {fault}: {some_of(names)}.")
+    if not keep.any():
+        raise InputError("Every site is constant or nearly empty; check --var and --period.")
+    return record.take_sites(np.flatnonzero(keep))
+
+
+def copied_series(observations: Observations) -> list[str]:
+    """Sites whose values equal another's, as a pasted column or a coarser source leaves them."""
+    values, names = observations.values, observations.sites.names
+    values = values[:: max(1, values.size // TILE_VALUES)]
+    varied = np.flatnonzero(np.count_nonzero(np.diff(values, axis=0) > 0, axis=0) >= 8)
+    weights = np.random.default_rng(0).integers(2**63, size=(len(values), 1), dtype=np.uint64)
+    bits = np.nan_to_num(values[:, varied], nan=np.inf).astype(float, copy=False).view(np.uint64)
+    hashes = ((bits ^ (bits >> 32)) * (weights | 1)).sum(axis=0)
+    pairs = zip(*(names[varied[index]] for index in _repeats(hashes[:, None])), strict=True)
+    return [f"{copy} repeats {original}" for copy, original in pairs]
+
+
+def _faults(record: LazyRecord) -> dict[str, tuple[np.ndarray, list[str]]]:
+    """For each fault that occurs, the sites that have it, and how a sentence names them."""
+    names = record.outline.sites.names
+    count, (low, high) = np.zeros(len(names), dtype=int), np.full((2, len(names)), np.nan)
+    for rows, sites in record.tiles():
+        values = record.read(rows, sites)
+        count[sites] += np.count_nonzero(~np.isnan(values), axis=0)
+        low[sites] = np.fmin(low[sites], np.fmin.reduce(values, axis=0))
+        high[sites] = np.fmax(high[sites], np.fmax.reduce(values, axis=0))
+    empty = count < 2
+    constant = ~empty & (low == high)
+    marked = {
+        "have fewer than two values": empty,
+        "are always dry": constant & (high == 0),
+        "are constant": constant & (high != 0),
+    }
+    faults = {fault: (np.flatnonzero(mark), names[mark].tolist()) for fault, mark in marked.items()}
+    usable = np.flatnonzero(~empty & ~constant)
+    usable = usable[np.argsort(-count[usable], kind="stable")]
+    copies, originals = (usable[index] for index in _repeats(_places(record.outline.sites)[usable]))
+    pairs = [f"{names[a]} lies at {names[b]}" for a, b in zip(copies, originals, strict=True)]
+    faults["duplicate another's coordinates"] = copies, pairs
+    return {fault: found for fault, found in faults.items() if len(found[0])}
+
+
+def _places(sites: Sites) -> np.ndarray:
+    return np.rint(sites.cartesian() / (_SAME_PLACE * sites.extent() or 1.0)) + 0.0
+
+
+def _repeats(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that equal an earlier one, and the first row that each equals."""
+    order = np.lexsort(rows.T)
+    again = np.r_[False, (np.diff(rows[order], axis=0) == 0).all(axis=1)][: len(rows)]
+    first = np.maximum.accumulate(np.where(again, 0, np.arange(len(rows))))
+    return order[again], order[first[again]]

@@ -1,0 +1,1 @@
+"""Sites, their distances, pairs and neighbours."""

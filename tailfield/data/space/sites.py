@@ -1,0 +1,134 @@
+"""Named places, and the distances between them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tailfield.data.memory.limits import MAX_SITES, require_at_most
+from tailfield.errors import InputError
+from tailfield.feedback import some_of
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The raster that sites came from. Site k is the cell with row-major number `cells[k]`."""
+
+    x: np.ndarray
+    y: np.ndarray
+    cells: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.y), len(self.x)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every cell is a site, in row-major order."""
+        return np.array_equal(self.cells, np.arange(len(self.x) * len(self.y)))
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Site names, and `coords` with a row a site: (x, y), or (longitude, latitude) in degrees."""
+
+    names: np.ndarray
+    coords: np.ndarray
+    lonlat: bool = False
+    grid: Grid | None = None
+
+    @classmethod
+    def from_coords(
+        cls, coords: ArrayLike, names: ArrayLike | None = None, lonlat: bool = False
+    ) -> Sites:
+        points = np.array(coords, dtype=float)
+        if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
+            raise InputError("Each site needs two finite coordinates; give one (x, y) row a site.")
+        labels = np.arange(len(points)) if names is None else np.asarray(names)
+        return cls(labels.astype(str), points, lonlat)
+
+    @classmethod
+    def on_grid(cls, nx: float, ny: float, extent: tuple[float, float] = (0.0, 1.0)) -> Sites:
+        """A grid of square cells whose longer side runs over `extent`, both ends included."""
+        _check_grid(nx, ny, *extent)
+        nx, ny = int(nx), int(ny)
+        axis = np.linspace(*extent, max(nx, ny))
+        x, y = axis[:nx], axis[:ny]
+        coords = np.column_stack([np.tile(x, ny), np.repeat(y, nx)])
+        return replace(cls.from_coords(coords), grid=Grid(x, y, np.arange(nx * ny)))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def distance_unit(self) -> str:
+        return "km" if self.lonlat else "map units"
+
+    def take(self, index: np.ndarray | slice) -> Sites:
+        grid = self.grid and replace(self.grid, cells=self.grid.cells[index])
+        return Sites(self.names[index], self.coords[index], self.lonlat, grid)
+
+    def index(self, names: Sequence[str] | np.ndarray) -> np.ndarray:
+        """Where the named sites stand."""
+        position = {name: k for k, name in enumerate(self.names.tolist())}
+        if unknown := [str(name) for name in names if name not in position]:
+            raise InputError(
+                f"No site is named {some_of(unknown)}; "
+                f"use names such as {some_of(self.names.tolist(), 3)}."
+            )
+        return np.array([position[name] for name in names], dtype=np.int64)
+
+    def cartesian(self) -> np.ndarray:
+        """Points whose straight-line distances rank as the true ones: on the sphere, 3-D km."""
+        if not self.lonlat:
+            return self.coords
+        lon, lat = np.radians(self.coords).T
+        unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        return EARTH_RADIUS_KM * np.column_stack(unit)
+
+    def distances(self, first: ArrayLike, second: ArrayLike) -> np.ndarray:
+        """Distances between two broadcast arrays of site indices; great-circle km on the sphere."""
+        points = self.cartesian()
+        chord = np.linalg.norm(points[np.asarray(first)] - points[np.asarray(second)], axis=-1)
+        if not self.lonlat:
+            return chord
+        return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS_KM), 1))
+
+    def centre(self) -> tuple[float, float] | None:
+        """Longitude and latitude of the sites' centre, safe across the date line."""
+        if not self.lonlat:
+            return None
+        x, y, z = self.cartesian().mean(axis=0)
+        return float(np.degrees(np.arctan2(y, x))), float(np.degrees(np.arctan2(z, np.hypot(x, y))))
+
+    def planar(self, centre: Sequence[float] | None = None) -> np.ndarray:
+        """Coordinates in a plane: on the sphere, azimuthal equidistant km about `centre`."""
+        origin = centre or self.centre()
+        if not self.lonlat or origin is None:
+            return self.coords
+        from pyproj import Proj
+
+        project = Proj(proj="aeqd", lon_0=origin[0], lat_0=origin[1], R=EARTH_RADIUS_KM)
+        return np.column_stack(project(self.coords[:, 0], self.coords[:, 1]))
+
+    def extent(self) -> float:
+        """The diagonal of the box around the sites."""
+        return float(np.linalg.norm(np.ptp(self.cartesian(), axis=0)))
+
+
+def _check_grid(nx: float, ny: float, low: float, high: float) -> None:
+    if any(count < 1 or count % 1 for count in (nx, ny)):
+        raise InputError("A grid needs whole numbers of columns and rows; give 1 or more of each.")
+    require_at_most(nx * ny, MAX_SITES, "sites", "use a smaller grid")
+    if not 1e-9 * max(abs(low), abs(high), 1e-90) < high - low < 1e100:
+        raise InputError(f"The extent must rise, as 0,30 does, not run from {low:g} to {high:g}.")
+
+
+def on_a_line(points: np.ndarray) -> bool:
+    spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    return bool(spreads[1] <= 1e-3 * spreads[0])

@@ -1,0 +1,71 @@
+"""Reasons not to take a fit's numbers at face value, whichever estimator gave them."""
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
+from tailfield.estimators.defaults import are_maxima
+from tailfield.estimators.problem import Estimate
+from tailfield.estimators.spec import FitSpec
+from tailfield.models.model import Model
+from tailfield.models.plane import Plane
+from tailfield.models.processes import PROCESSES
+from tailfield.models.scales import from_survival
+
+
+def doubts_about(estimate: Estimate, data: Observations, spec: FitSpec) -> tuple[str, ...]:
+    doubts = []
+    if not estimate.optimum.converged:
+        doubts.append(
+            f"The fit did not converge in {len(estimate.optimum.curve) - 1} steps; "
+            "raise --max-steps, or use a simpler model."
+        )
+    for name in estimate.optimum.on_bound:
+        meaning = "the model may not suit these data"
+        if name == "warp weights":
+            meaning = "the warp bends somewhere as far as its units allow"
+        doubts.append(f"The fit sits on a bound of its {name}: {meaning}.")
+    if isinstance(estimate.model.geometry, Plane):
+        ratio = estimate.model.parameters["range"] / data.sites.extent()
+        if not 1e-4 < ratio < 100 or _all_independent(estimate.model, data.sites):
+            doubts.append(
+                f"The range is {ratio:.2g} times the domain's size, so these sites barely show it."
+            )
+    uncensored = spec.method == "pairwise" and not spec.threshold
+    if uncensored and spec.margins == "rank" and not are_maxima(spec, data):
+        doubts.append(
+            "The rows do not look like block maxima; give --threshold to fit their tail alone, "
+            "or --maxima if they are."
+        )
+    if spec.margins == "none":
+        doubts += _scale_doubts(data, spec)
+    return tuple(doubts)
+
+
+def _all_independent(model: Model, sites: Sites) -> bool:
+    """Whether even nearest neighbours are independent: there the loss is flat in the range."""
+    points = sites.cartesian()
+    nearest = cKDTree(points).query(points, 2)[1][:, 1]
+    gamma = torch.from_numpy(model.geometry.pairs(sites, np.arange(len(sites)), nearest))
+    return bool(model.process.theta(gamma).min() > 1.995)
+
+
+def _scale_doubts(data: Observations, spec: FitSpec) -> list[str]:
+    if spec.process == "r-pareto":
+        drawn = data.attrs.get("risk", spec.risk)
+        # Events of one risk hold all those of a smaller one, and nothing is larger than the sum.
+        if spec.threshold or drawn in (spec.risk, "sum"):
+            return []
+        return [
+            f"The events were drawn for the risk {drawn}, not {spec.risk}, which biases the fit."
+        ]
+    scale = PROCESSES[str(spec.process)].scale
+    median, expected = np.nanmedian(data.values), float(from_survival(np.array(0.5), scale))
+    if abs(np.log(median / expected)) < max(0.3, 5 / np.sqrt(len(data))):
+        return []
+    return [
+        f"The data's median is {median:.3g}, but {expected:.3g} on the {scale} scale that "
+        "--margins none assumes; use --margins gev or rank."
+    ]

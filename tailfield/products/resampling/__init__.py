@@ -1,0 +1,1 @@
+"""Bootstrap replicates, and the intervals that follow from them."""

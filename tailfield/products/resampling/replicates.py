@@ -1,0 +1,137 @@
+"""One bootstrap replicate: resample, then refit margins, threshold and dependence.
+
+This is §3.3 of Shao, Richards and Huser, with the nested design of their Appendix D.1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tailfield.data.records.calendar import time_blocks
+from tailfield.data.space.neighbours import spread_subset
+from tailfield.data.space.pairs import sample_pairs
+from tailfield.data.space.sites import Sites
+from tailfield.diagnostics.agreement import chi_level
+from tailfield.errors import InputError
+from tailfield.estimators.fitting import fit as fit_model
+from tailfield.estimators.result import Fit
+from tailfield.feedback import quiet
+from tailfield.models.model import Model
+
+SITE_SHARE = 0.8
+_FEWEST_BLOCKS = 5
+_SUMMARY_PAIRS = 5000
+_MOST_MAPPED_SITES = 1000
+
+
+def reference_sites(sites: Sites, names: Sequence[str] = ()) -> np.ndarray:
+    """The named sites, or three that lie far apart and away from the edge."""
+    if names:
+        return sites.index(names)
+    points = sites.cartesian()
+    radius = np.linalg.norm(points - points.mean(axis=0), axis=1)
+    inner = np.flatnonzero(radius <= np.quantile(radius, 0.6 if len(sites) >= 20 else 1))
+    return inner[spread_subset(points[inner], 4)][-3:]
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """A replicate is named by its site draw (None for all sites) and its number in that draw."""
+
+    fit: Fit
+    seed: int = 0
+    block: str | None = None
+    hold_warp: bool = False
+    references: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.groups) < _FEWEST_BLOCKS:
+            raise InputError(
+                f"The data have only {len(self.groups)} blocks to resample; "
+                "give a shorter --block, or --block 1 if the rows are independent."
+            )
+        self.fit.data.sites.index(self.references)
+
+    @cached_property
+    def groups(self) -> list[np.ndarray]:
+        """The rows of each block."""
+        labels = time_blocks(self.fit.data, self.block or self.fit.spec.block)
+        rows = np.arange(len(self.fit.data))
+        labels = rows if labels is None else labels
+        order = np.argsort(labels, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+    @cached_property
+    def mapped(self) -> tuple[np.ndarray, np.ndarray]:
+        """The reference sites, and the sites whose χ with them is kept."""
+        sites = self.fit.data.sites
+        shown = np.sort(spread_subset(sites.cartesian(), _MOST_MAPPED_SITES))
+        return reference_sites(sites, self.references), shown
+
+    def refit(self, draw: int | None, number: int) -> Fit:
+        data = self.fit.data if draw is None else self.fit.data.take_sites(self._sites(draw))
+        rng = self._generator(0 if draw is None else 1 + draw, number)
+        chosen = rng.integers(len(self.groups), size=len(self.groups))
+        sample = data.take_times(np.concatenate([self.groups[block] for block in chosen]))
+        options = {"start": self.fit.model, "hold_geometry": self.hold_warp, "with_errors": False}
+        with quiet():
+            return fit_model(sample, self.fit.spec, **options)  # type: ignore[arg-type]
+
+    def summary(self, model: Model) -> dict[str, float]:
+        """The parameters, and χ averaged over all pairs and over the nearest tenth of them."""
+        sites, (first, second, near) = self.fit.data.sites, self._pairs
+        chi = model.pair_chi(sites, first, second, chi_level(self.fit.spec))
+        return self._comparable(model.parameters) | {
+            "chi_mean": float(chi.mean()),
+            "chi_near": float(chi[near].mean()),
+        }
+
+    def chi_maps(self, model: Model) -> np.ndarray:
+        references, shown = self.mapped
+        level = chi_level(self.fit.spec)
+        return model.pair_chi(self.fit.data.sites, references[:, None], shown[None], level)
+
+    def _comparable(self, parameters: dict[str, float]) -> dict[str, float]:
+        """A new search numbers its regions anew, so only their averages compare."""
+        if self.fit.spec.regional and not self.hold_warp:
+            return {name: parameters[name] for name in ("sill", "range")}
+        return parameters
+
+    @cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        sites = self.fit.data.sites
+        first, second = sample_pairs(sites, _SUMMARY_PAIRS, "simple")
+        distances = sites.distances(first, second)
+        return first, second, distances <= np.quantile(distances, 0.1)
+
+    def _sites(self, draw: int) -> np.ndarray:
+        sites, needed = self.fit.data.sites, self.fit.spec.risk_site
+        priority = self._generator(draw).random(len(sites))
+        priority[sites.names == needed] = -1
+        return np.sort(np.argsort(priority)[: round(SITE_SHARE * len(sites))])
+
+    def _generator(self, *key: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+
+def replicate_record(resampler: Resampler, task: tuple[int | None, int]) -> dict[str, Any]:
+    """What is kept of a replicate, as JSON values."""
+    refitted = resampler.refit(*task)
+    return {
+        "summary": resampler.summary(refitted.model),
+        "converged": refitted.converged,
+        "chi": resampler.chi_maps(refitted.model).round(5).tolist(),
+    }
+
+
+def replicate_model(resampler: Resampler, number: int) -> Model | str:
+    """A replicate's model, or why it failed."""
+    try:
+        return resampler.refit(None, number).model
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"

@@ -1,0 +1,68 @@
+"""A weighted set of simulated events that reaches far into the tail at little cost."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailfield.data.space.sites import Sites
+from tailfield.models.model import Model
+from tailfield.simulators.given_exceedance import Conditioner
+
+BATCHES = 8
+_RUNG = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class EventSet:
+    """`survival` (event, site) holds marginal survival probabilities, and `chance` the share of all
+    times that each event stands for. The events come in BATCHES independent runs of equal size."""
+
+    survival: np.ndarray
+    chance: np.ndarray
+    exact: bool
+
+
+def draw_events(
+    model: Model,
+    sites: Sites,
+    rarest: float,
+    n: int,
+    rng: np.random.Generator,
+    focus: np.ndarray | None = None,
+) -> EventSet:
+    """About `n` events, spread evenly over rarities from ordinary to past `rarest`.
+
+    Each is drawn given that one of the `focus` sites is rarer than one rung p of a ladder. Against
+    the model, that mixture has density mean(1{survival < p} / p) over sites and rungs, so the
+    reciprocal is an unbiased importance weight.
+    """
+    focus = np.arange(len(sites)) if focus is None else focus
+    ladder = _RUNG ** -np.arange(math.ceil(math.log(1 / rarest, _RUNG)) + 2)
+    size = math.ceil(n / (BATCHES * len(ladder)))
+    conditioner = Conditioner(model, sites)
+    drawn = np.empty((BATCHES, len(ladder), size, len(sites)))
+    for batch in drawn:
+        given = conditioner.batch(size * len(ladder), rng)
+        for rows, p in zip(batch, ladder, strict=True):
+            rows[:] = given(np.resize(rng.permutation(focus), size), p)
+    survival = drawn.reshape(-1, len(sites))
+    watched = survival if len(focus) == len(sites) else survival[:, focus]
+    density = np.mean([(watched <= p).mean(axis=1) / p for p in ladder], axis=0)
+    return EventSet(survival, 1 / (len(survival) * density), conditioner.exact)
+
+
+def pareto_tail_constant(model: Model, sites: Sites, rng: np.random.Generator) -> float:
+    """The c in P(X > x) = c / x that an r-Pareto model's event rule implies at every site.
+
+    It is rate · level / Λ(r ≥ 1), where Λ(r ≥ 1) = D · E[r(Y) / ΣY] for Y tilted at a uniform site.
+    """
+    assert model.events is not None
+    rule, size = model.events, len(sites)
+    if rule.risk.site is not None or rule.risk.power == 1:
+        return rule.rate * rule.level / (size if rule.risk.site is None else 1)
+    draws = int(np.clip(4_000_000 // size, 200, 50_000))
+    y = Conditioner(model, sites).tilted(np.resize(rng.permutation(size), draws), rng)
+    return rule.rate * rule.level / (size * np.mean(rule.risk(y, sites) / y.sum(axis=1)))

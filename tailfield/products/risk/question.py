@@ -1,0 +1,136 @@
+"""What is asked of a model: which sites, which weights, which return periods."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailfield.data.memory.limits import require_memory
+from tailfield.data.records import calendar
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
+from tailfield.errors import InputError
+from tailfield.feedback import some_of
+
+USUAL_YEARS = (2.0, 5.0, 10.0, 20.0, 50.0, 100.0)
+_LONGEST_YEARS = 100_000
+_USUAL_VALUES = 2_000_000
+FEWEST_EVENTS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """`index` picks from `sites`, the fit's own. `weights` make the total, which `is_mean` says is
+    the plain areal mean. `per_year` counts the rows of one year, and `n` the events to simulate."""
+
+    sites: Sites
+    index: np.ndarray
+    weights: np.ndarray
+    is_mean: bool
+    years: np.ndarray
+    at_least: np.ndarray
+    per_year: float
+    n: int
+
+    @classmethod
+    def about(
+        cls,
+        data: Observations,
+        sites: Sequence[str] | None = None,
+        weights: Sequence[float] | None = None,
+        years: Sequence[float] | None = None,
+        at_least: Sequence[float] | None = None,
+        per_year: float | None = None,
+        n: int | None = None,
+    ) -> Question:
+        """Check the question, and fill what it leaves open from the data."""
+        index = np.arange(len(data.sites)) if sites is None else _index(data.sites, sites)
+        per_year = _per_year(data, per_year)
+        n = max(_USUAL_VALUES // max(len(index), 2), FEWEST_EVENTS) if n is None else n
+        if n < FEWEST_EVENTS:
+            raise InputError(
+                f"{n} events are too few for these figures; use {FEWEST_EVENTS} or more."
+            )
+        require_memory(40 * n * len(index), "The event set", "lower -n, or choose fewer sites")
+        return cls(
+            data.sites,
+            index,
+            _areal_mean(data.sites.take(index)) if weights is None else _weights(weights, index),
+            weights is None,
+            _years(years, per_year),
+            _counts(at_least, len(index)),
+            per_year,
+            n,
+        )
+
+    @property
+    def chosen(self) -> Sites:
+        return self.sites.take(self.index)
+
+    @property
+    def survival(self) -> np.ndarray:
+        """The share of rows that exceed each return level."""
+        return 1 / (self.years * self.per_year)
+
+
+def _index(sites: Sites, names: Sequence[str]) -> np.ndarray:
+    if not len(names):
+        raise InputError("No site is chosen; name at least one.")
+    distinct, counts = np.unique(np.array(names, dtype=str), return_counts=True)
+    if counts.max() > 1:
+        raise InputError(f"{some_of(distinct[counts > 1].tolist())} is named twice; name it once.")
+    return sites.index([str(name) for name in names])
+
+
+def _per_year(data: Observations, given: float | None) -> float:
+    per_year = calendar.rows_per_year(data) if given is None else given
+    if per_year is None:
+        raise InputError(
+            "The data have no dates to count years by; give --per-year, the number of rows in one "
+            "year (1 for annual maxima)."
+        )
+    if not 0 < per_year < 1e6:
+        raise InputError(f"--per-year cannot be {per_year:g}; give the rows in one year, above 0.")
+    return float(per_year)
+
+
+def _areal_mean(sites: Sites) -> np.ndarray:
+    """Equal weights, but for the cells of a longitude–latitude grid, which shrink poleward."""
+    area = np.ones(len(sites))
+    if sites.lonlat and sites.grid is not None and np.isin(sites.coords[:, 1], sites.grid.y).all():
+        area = np.cos(np.radians(sites.coords[:, 1]))
+    return area / area.sum()
+
+
+def _weights(given: Sequence[float], index: np.ndarray) -> np.ndarray:
+    weights = np.asarray(given, dtype=float)
+    usable = np.isfinite(weights).all() and (weights >= 0).all() and weights.any()
+    if weights.shape != index.shape or not usable:
+        raise InputError("Give each chosen site one weight of 0 or more, with some above 0.")
+    return weights
+
+
+def _years(given: Sequence[float] | None, per_year: float) -> np.ndarray:
+    if given is None:
+        given = [years for years in USUAL_YEARS if years * per_year >= 2] or [10 / per_year]
+    years = np.unique(np.asarray(given, dtype=float))
+    if not len(years) or not ((years * per_year > 1) & (years <= _LONGEST_YEARS)).all():
+        raise InputError(
+            f"A return period must be longer than one row ({1 / per_year:.3g} years) and at most "
+            f"{_LONGEST_YEARS:,} years; change --years."
+        )
+    return years
+
+
+def _counts(given: Sequence[float] | None, size: int) -> np.ndarray:
+    if given is None:
+        given = [1, min(2, size), math.ceil(size / 4), math.ceil(size / 2), size]
+    counts = np.unique(np.asarray(given))
+    if not len(counts) or not np.isin(counts, np.arange(1, size + 1)).all():
+        raise InputError(
+            f"--at-least counts the chosen sites; give whole numbers from 1 to {size}."
+        )
+    return counts.astype(np.int64)

@@ -1,0 +1,145 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tailfield.api import risk
+from tailfield.data.space.sites import Sites
+from tailfield.errors import InputError
+from tailfield.estimators.margins import fit_margins
+from tailfield.models.risks import EventRule, Risk
+from tests.estimators.margins.monthly import monthly_maxima
+from tests.products.known_risk import direct_simulation, true_fit
+
+SITES = Sites.on_grid(3, 2)
+WEIGHTS = np.array([1, 0, 2, 0.5, 3, 1])
+MAX_STABLE = ["brown-resnick", "smith", "schlather", "extremal-t"]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return true_fit("brown-resnick", SITES)
+
+
+@pytest.mark.parametrize("process", [*MAX_STABLE, "inverted-brown-resnick", "r-pareto"])
+@pytest.mark.parametrize("per_year", [1, 365])
+def test_two_sites_match_the_closed_form(process, per_year):
+    fit = true_fit(process, SITES)
+    n = 600_000 if "inv" in process and per_year > 1 else 80_000  # It is seldom extreme at both.
+    found = risk(fit, ["0", "4"], years=[10, 100], per_year=per_year, n=n)
+    joint = found.joint.set_index("at_least")
+    p = 1 / (np.array([10, 100]) * per_year)
+    theta = fit.model.theta(SITES).sel(site="0", site2="4").item()
+    both = {"r-pareto": (2 - theta) * p, "inverted-brown-resnick": p**theta}.get(
+        process, 2 * p - 1 + (1 - p) ** theta
+    )
+    found = joint.loc[2]
+    np.testing.assert_allclose(joint.loc[1, "probability"], 2 * p - both, rtol=0.01)
+    np.testing.assert_allclose(found["probability"], both, rtol=0.12 if "inv" in process else 0.03)
+    assert (abs(found["rate"] - both * per_year) < 5 * found["simulation_error"]).all()
+
+
+@pytest.mark.parametrize("process", ["brown-resnick", "extremal-t", "inverted-brown-resnick"])
+def test_totals_and_counts_match_direct_simulation(process):
+    fit = true_fit(process, SITES)
+    found = risk(fit, None, WEIGHTS, years=[2, 10], at_least=[3], per_year=10, n=40_000)
+    values = direct_simulation(fit, 150_000)
+    expected = np.quantile(values @ WEIGHTS, [0.95, 0.99])
+    np.testing.assert_allclose(found.totals["level"], expected, rtol=0.015)
+    counts = (values[:, None] > found.site_levels.to_numpy().T).sum(axis=2)
+    share = (counts >= 3).mean(axis=0)
+    error = np.hypot(np.sqrt(share / len(values)), found.joint["simulation_error"] / 10)
+    assert (abs(found.joint["probability"] - share) < 3.5 * error).all()
+
+
+@pytest.mark.parametrize("functional", ["sum", "max"])
+def test_pareto_totals_without_margins_match_direct_simulation(functional):
+    fit = true_fit("r-pareto", SITES, gev=False, risk=functional)
+    events = EventRule(Risk.parse(functional), level=30, rate=0.1)
+    fit = replace(fit, model=replace(fit.model, events=events))
+    found = risk(fit, None, WEIGHTS, years=[10], per_year=20).totals
+    expected = np.quantile(30 * direct_simulation(fit, 200_000) @ WEIGHTS, 1 - 0.005 / 0.1)
+    assert found["level"].item() == pytest.approx(expected, rel=0.04)
+    assert found["outside"].item() == 0
+
+
+def test_sets_beyond_the_events_are_measured_and_named():
+    fit = true_fit("r-pareto", SITES)
+    fit = replace(fit, model=replace(fit.model, events=EventRule(Risk(site="5"), 20, 0.05)))
+    found = risk(fit, ["0"], years=[2], per_year=10)
+    chi = fit.model.chi(SITES).sel(site="0", site2="5").item()
+    assert found.joint["outside"].item() == pytest.approx(1 - chi, abs=0.02)
+    assert any("outside the fitted events" in warning for warning in found.warnings)
+
+
+def test_levels_below_a_censoring_threshold_are_named():
+    fit = true_fit("brown-resnick", SITES, threshold=0.9)
+    found = risk(fit, ["1"], years=[2, 50], per_year=1, n=20_000)
+    assert found.joint["outside"].tolist() == pytest.approx([0.8, 0], abs=0.02)
+    assert found.warnings[0].startswith("At 2 years") and "censoring" in found.warnings[0]
+
+
+def test_ranks_give_joint_rates_but_no_level_beyond_the_record(fit):
+    ranked = replace(fit, model=replace(fit.model, margins=fit_margins(fit.data, "rank")[0]))
+    found, plain = (risk(f, years=[10, 1000], per_year=1, n=2000) for f in (ranked, fit))
+    np.testing.assert_array_equal(found.joint["rate"], plain.joint["rate"])
+    assert found.totals["level"].notna().tolist() == [True, False]
+    assert found.site_levels[1000].isna().all()
+    assert any("beyond the record" in warning for warning in found.warnings)
+
+
+def test_seasonal_risk_matches_a_long_simulation():
+    fit = true_fit("brown-resnick", SITES, gev=False)
+    survival = stats.invweibull.sf(direct_simulation(fit, 120_000), 1)
+    data, margins = monthly_maxima(SITES, 10_000, 0, survival)
+    fit = replace(fit, model=replace(fit.model, margins=margins), data=data)
+    found = risk(fit, years=[5], at_least=[1, 4], per_year=12, n=60_000)
+    np.testing.assert_allclose(found.joint["rate"], found.joint["empirical"], rtol=0.08)
+    np.testing.assert_allclose(found.totals["level"], found.totals["empirical"], rtol=0.01)
+    assert found.warnings == ()
+
+
+def test_the_event_set_reproduces_the_figures(fit):
+    found = risk(fit, ["4", "1"], [2, 1], years=[20], per_year=5, n=40_000)
+    events = found.events
+    assert events["site"].values.tolist() == ["4", "1"]
+    totals = (events["value"] * events["weight"]).sum("site")
+    passed = events["rate"].where(totals > found.totals["level"].item()).sum()
+    assert passed.item() == pytest.approx(1 / 20, rel=0.01)
+    assert events["rate"].sum().item() == pytest.approx(5, rel=0.03)
+
+
+def test_a_gap_is_no_zero_in_the_empirical_values(fit):
+    values = fit.data.values.copy()
+    values[100:, 2] = np.nan
+    gappy = replace(fit, data=replace(fit.data, values=values))
+    found = risk(gappy, years=[10], per_year=1, n=1000)
+    expected = np.quantile(values[:100].mean(axis=1), 0.9, method="weibull")
+    assert found.totals["empirical"].item() == pytest.approx(expected)
+    np.testing.assert_allclose(found.joint["empirical"], found.joint["observed"] / 100)
+
+
+def test_a_model_that_the_record_contradicts_is_named(fit):
+    wrong = replace(fit, model=true_fit("brown-resnick", SITES, range=0.01).model)
+    assert any("far more or far fewer" in w for w in risk(wrong, per_year=1, n=4000).warnings)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"per_year": None}, "--per-year"),
+        ({"per_year": float("nan")}, "--per-year"),
+        ({"years": [1]}, "longer than one row"),
+        ({"at_least": [7]}, "from 1 to 6"),
+        ({"at_least": [1.5]}, "whole numbers"),
+        ({"sites": ["1", "1"]}, "twice"),
+        ({"sites": ["x"]}, "No site is named"),
+        ({"weights": [1, -1, 1, 1, 1, 1]}, "0 or more"),
+        ({"n": 10}, "too few"),
+        ({"n": 10**13}, "memory"),
+    ],
+)
+def test_bad_questions_are_refused(fit, options, words):
+    with pytest.raises(InputError, match=words):
+        risk(fit, **{"per_year": 1} | options)
