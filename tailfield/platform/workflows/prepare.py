@@ -13,10 +13,10 @@ from tailfield.data.outputs import STAMP_ATTRIBUTE, Output
 from tailfield.data.preparing.recipe import Recipe
 from tailfield.data.preparing.steps import Prepared, apply
 from tailfield.data.preparing.writing import write
-from tailfield.data.reading import formats
+from tailfield.data.reading import formats, summary
 from tailfield.data.reading.cleaning.values import clean
 from tailfield.data.reading.request import Request
-from tailfield.data.reading.sources import open_record, summary
+from tailfield.data.reading.sources import open_record
 from tailfield.data.records.usable_sites import usable_sites
 from tailfield.errors import InputError, RunError
 from tailfield.feedback import say, some_of
