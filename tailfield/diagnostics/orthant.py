@@ -1,19 +1,24 @@
-"""Gaussian orthant probabilities by tilted quasi-Monte Carlo (Genz 1992; Botev 2017)."""
+"""Gaussian orthant probabilities by tilted quasi-Monte Carlo (Genz 1992; Botev 2017).
+
+With X = LZ for a Cholesky factor L and standard normal Z,
+
+    P(X ≤ b) = E Π_k Φ((b_k − Σ_{j<k} L_kj Z_j) / L_kk),
+
+where each Z_k is drawn in turn below its own bound. Tilting shifts the means of those draws, and
+weighs them to match.
+"""
 
 import math
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 from scipy.special import log_ndtr, logsumexp
 from scipy.stats import qmc
 
-from tailfield.diagnostics.normal_tables import normal_cdf, normal_quantile
+from tailfield.diagnostics.orthant_kernels import BITS, log_weights, ordered_factor
 
-_BITS = 30
 _REPLICATES, POINTS = 4, 1024
 _BATCH = 64
-_TINY = 1e-300
 _NEWTON_STEPS = 40
 
 
@@ -32,39 +37,13 @@ def log_orthant(
     size = len(upper)
     if size == 0:
         return 0.0, 0.0
-    factor, bounds = _ordered_factor(covariance.copy(), upper.copy())
+    factor, bounds = ordered_factor(covariance.copy(), upper.copy())
     tilt = _minimax_tilt(factor, bounds) if tilted else np.zeros(size)
-    shifts = rng.integers(2**_BITS, size=(_REPLICATES, size))
+    shifts = rng.integers(2**BITS, size=(_REPLICATES, size))
     given = factor, bounds - factor @ tilt, tilt, _sobol(size, points)
-    weights = np.array([_log_weights(*given, shift) for shift in shifts])
+    weights = np.array([log_weights(*given, shift) for shift in shifts])
     value = logsumexp(weights) - math.log(weights.size)
     return float(value), float(np.exp(weights - value).mean(axis=1).var(ddof=1) / _REPLICATES)
-
-
-@njit(cache=True, nogil=True, fastmath={"contract"})
-def _log_weights(
-    factor: np.ndarray, bounds: np.ndarray, tilt: np.ndarray, net: np.ndarray, shift: np.ndarray
-) -> np.ndarray:
-    """At each point, draw every variable in turn below its bound, less its tilt μ.
-
-    The weight is Π Φ(bound given the earlier ones) · exp(−μ'x − μ'μ/2).
-    """
-    batches, size, width = net.shape
-    logs, normal = np.full((batches, width), -tilt @ tilt / 2), np.zeros((size, width))
-    for batch in range(batches):
-        product = np.ones(width)
-        for k in range(size):
-            used = factor[k, :k] @ normal[:k] if k else np.zeros(width)
-            for i in range(width):
-                chance = normal_cdf(bounds[k] - used[i])
-                uniform = ((net[batch, k, i] ^ shift[k]) + 0.5) / 2**_BITS
-                normal[k, i] = normal_quantile(uniform * chance)
-                if product[i] * chance < 1e-200:
-                    logs[batch, i] += math.log(product[i]) + math.log(chance)
-                    product[i] = chance = 1.0
-                product[i] *= chance
-        logs[batch] += np.log(product) - tilt @ normal
-    return logs.ravel()
 
 
 def _minimax_tilt(factor: np.ndarray, bounds: np.ndarray) -> np.ndarray:
@@ -92,36 +71,5 @@ def _minimax_tilt(factor: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=128)
 def _sobol(size: int, points: int) -> np.ndarray:
     """Whole numbers by (batch, variable, point); a batch's draws stay in the processor's cache."""
-    unit = qmc.Sobol(size, bits=_BITS, seed=0).random(points).reshape(-1, min(points, _BATCH), size)
-    return np.ascontiguousarray(unit.swapaxes(1, 2) * 2**_BITS, dtype=np.int32)
-
-
-@njit(cache=True, nogil=True, error_model="numpy")
-def _ordered_factor(rest: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A Cholesky factor that takes the tightest bound first, its rows divided by their diagonal.
-
-    Each later bound is judged given the truncated means of the variables before it.
-    """
-    size = len(upper)
-    factor, room, order = np.zeros((size, size)), upper.copy(), np.arange(size)
-    floor = 1e-12 * np.diag(rest).max() + _TINY  # Smoothness 2 leaves no variance after two sites.
-    for k in range(size):
-        left = order[k:]
-        tightness = room[left] / np.sqrt(np.maximum(np.diag(rest)[left], floor))
-        best = k + np.argmin(tightness)
-        order[k], order[best] = order[best], order[k]
-        i, edge = order[k], max(tightness.min(), -30.0)
-        factor[i, k] = math.sqrt(max(rest[i, i], floor))
-        if rest[i, i] <= floor:
-            continue
-        mean = (
-            -math.exp(-edge * edge / 2) * math.sqrt(2 / math.pi) / math.erfc(-edge / math.sqrt(2))
-        )
-        column = rest[i] / factor[i, k]
-        for j in order[k + 1 :]:
-            factor[j, k] = column[j]
-            room[j] -= column[j] * mean
-            for other in range(size):
-                rest[j, other] -= column[j] * column[other]
-    diagonal = np.diag(factor[order]).copy()
-    return factor[order] / diagonal.reshape(size, 1), upper[order] / diagonal
+    unit = qmc.Sobol(size, bits=BITS, seed=0).random(points).reshape(-1, min(points, _BATCH), size)
+    return np.ascontiguousarray(unit.swapaxes(1, 2) * 2**BITS, dtype=np.int32)

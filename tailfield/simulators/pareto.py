@@ -22,12 +22,8 @@ class ParetoSampler(Sampler):
     """
 
     def __init__(self, field: GaussianField, risk: Risk) -> None:
-        self.field, self.power, self.exact, self.method = (
-            field,
-            risk.power,
-            field.exact,
-            field.method,
-        )
+        self.field, self.power = field, risk.power
+        self.exact, self.method = field.exact, field.method
         self.site = None if risk.site is None else field.gamma.sites.index([risk.site])[0]
         self.peaks: ScreenedPeaks | SearchedPeaks | None = None
         if risk.power > 2:

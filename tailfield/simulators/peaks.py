@@ -1,14 +1,17 @@
-"""Spectral functions for the max risk: Y tilted at a uniform site j, kept if it peaks there.
+"""Spectral functions for the max risk, by rejection.
 
-Both classes draw log Y, whose largest value is 0.
+    log Y(s) = W(s) − W(s_j) − γ(s, s_j),
+
+for a Gaussian field W and a uniform site j, is kept if Y is largest at s_j. What is kept has the
+law of Y / max Y in an r-Pareto event (see `pareto`). Both classes draw log Y.
 """
 
 import numpy as np
-from numba import njit
 
 from tailfield.simulators.gaussian.base import GaussianField
 from tailfield.simulators.gaussian.neighbourhoods import nearest_groups
-from tailfield.simulators.screening import Screen, complete, make_screen, pool_size, survives
+from tailfield.simulators.peaks_kernels import local_peaks, use_pool
+from tailfield.simulators.screening import make_screen, pool_size
 
 
 class ScreenedPeaks:
@@ -25,32 +28,8 @@ class ScreenedPeaks:
         found = np.empty((n, len(gamma)))
         while done < n:
             pool = self.field.draw(pool_size(len(gamma), 4 * (n - done)), rng)
-            done += _use_pool(rng, self.screen, pool, gamma.table, gamma.start, found[done:])
+            done += use_pool(rng, self.screen, pool, gamma.table, gamma.start, found[done:])
         return found
-
-
-@njit(cache=True)
-def _use_pool(
-    rng: np.random.Generator,
-    screen: Screen,
-    pool: np.ndarray,
-    table: np.ndarray,
-    start: np.ndarray,
-    found: np.ndarray,
-) -> int:
-    size, line, done = pool.shape[1], (0.0, 1.0, -1.0), 0
-    ceiling, noise = np.zeros(size), np.empty(screen.gamma.shape[1])
-    for candidate in pool:
-        j = int(size * rng.random())
-        while not survives(rng, screen, j, line, ceiling, noise):
-            j = int(size * rng.random())
-        if complete(screen, j, line, noise, candidate, table, start[screen.groups[j]], ceiling):
-            for s in range(size):
-                found[done, s] = candidate[s]
-            done += 1
-            if done == len(found):
-                break
-    return done
 
 
 class SearchedPeaks:
@@ -67,10 +46,8 @@ class SearchedPeaks:
     def __init__(self, field: GaussianField) -> None:
         self.field, self.gamma = field, field.gamma
         groups = nearest_groups(self.gamma.places, self.NEIGHBOURS)
-        self.nearest, self.to_nearest = (
-            groups[:, 1:],
-            self.gamma.pairs(groups[:, :1], groups[:, 1:]),
-        )
+        self.nearest = groups[:, 1:]
+        self.to_nearest = self.gamma.pairs(groups[:, :1], self.nearest)
         pilot = field.draw(self.PILOT_FIELDS, np.random.default_rng(0))
         counts = [len(self.possible_peaks(values)) for values in pilot]
         self.stride = min(np.mean(counts) + 8 * np.std(counts) + 1, len(self.gamma))
@@ -87,19 +64,10 @@ class SearchedPeaks:
 
     def possible_peaks(self, values: np.ndarray) -> np.ndarray:
         """Sites j less those with W_s − W_j > γ(s, j) for a neighbour s or a high site s."""
-        sites = _local_peaks(values, self.nearest, self.to_nearest)
+        sites = local_peaks(values, self.nearest, self.to_nearest)
         sites = sites[np.argsort(-values[sites])]
         for k in range(self.LEADERS):
             if k < len(sites):
                 leader = sites[k : k + 1]
                 sites = sites[values[leader] - values[sites] <= self.gamma.pairs(leader, sites)]
         return sites
-
-
-@njit(cache=True)
-def _local_peaks(values: np.ndarray, nearest: np.ndarray, to_nearest: np.ndarray) -> np.ndarray:
-    peak = np.ones(len(values), np.bool_)
-    for j in range(len(values)):
-        for a in range(nearest.shape[1]):
-            peak[j] &= values[nearest[j, a]] - values[j] <= to_nearest[j, a]
-    return np.flatnonzero(peak)

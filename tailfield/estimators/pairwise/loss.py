@@ -13,7 +13,8 @@ from tailfield.data.space.sites import Sites
 from tailfield.estimators.gradients import with_gradient
 from tailfield.estimators.pairwise.axis import SIDES, from_axis, slope_between, to_axis
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
-from tailfield.estimators.pairwise.table import QUINTIC, STENCIL, PairTable
+from tailfield.estimators.pairwise.table import PairTable
+from tailfield.estimators.pairwise.table_kernels import QUINTIC, STENCIL
 from tailfield.models.geometry import Geometry
 from tailfield.models.plane import Plane
 

@@ -1,13 +1,20 @@
-"""Empirical conditional exceedance probabilities (CEPs), which estimate χ."""
+"""Empirical conditional exceedance probabilities (CEPs), which estimate χ.
+
+    π = Σ_t min(a_t, b_t) / ½(Σ_t a_t + Σ_t b_t),
+
+over the times at which both sites were observed. Where the marks a_t and b_t are 1 for an
+exceedance and 0 otherwise, this is the estimator of Shao, Richards and Huser (2026), §3.1. A mark
+may also be the site's value over the event's risk.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from tailfield.data.space.sites import Sites
+from tailfield.estimators.pareto.cep_kernels import all_pairs, listed_pairs
 from tailfield.estimators.pareto.events import Events
 from tailfield.estimators.spec import FitSpec
 
@@ -16,11 +23,7 @@ _PAPER_LEVEL = 0.95
 
 @dataclass(frozen=True, eq=False)
 class Exceedances:
-    """`marks` (site, time) says how far each site took part in each time's extreme; NaN is a gap.
-
-    The CEP of a pair is Σ min(a, b) / ½(Σa + Σb) over the times at which both were observed. With
-    marks of 0 and 1 this is the estimator of Shao, Richards and Huser, §3.1.
-    """
+    """`marks` (site, time) holds the a_t of every site; NaN is a gap."""
 
     marks: np.ndarray
 
@@ -54,38 +57,8 @@ class Exceedances:
 
     def of_pairs(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The CEP of each pair; NaN where neither site has an exceedance on a shared time."""
-        return _listed_pairs(self.marks, first.astype(np.int64), second.astype(np.int64))
+        return listed_pairs(self.marks, first.astype(np.int64), second.astype(np.int64))
 
     def of_all_pairs(self) -> np.ndarray:
         """The same for all pairs i < j, row by row, in single precision."""
-        return _all_pairs(self.marks)
-
-
-@njit(cache=True, fastmath={"reassoc", "nsz"})
-def _overlap(a: np.ndarray, b: np.ndarray) -> float:
-    """Uses 2 min(a, b) = a + b − |a − b|, so that a gap at either site fails both tests."""
-    total = apart = np.float32(0)
-    for t in range(len(a)):
-        both, difference = a[t] + b[t], abs(a[t] - b[t])
-        total += both if both > 0 else np.float32(0)
-        apart += difference if difference > 0 else np.float32(0)
-    return max(1 - float(apart / total), 0.0) if total > 0 else np.nan
-
-
-@njit(cache=True)
-def _listed_pairs(marks: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    cep = np.empty(len(first))
-    for k in range(len(first)):
-        cep[k] = _overlap(marks[first[k]], marks[second[k]])
-    return cep
-
-
-@njit(cache=True)
-def _all_pairs(marks: np.ndarray) -> np.ndarray:
-    count = len(marks)
-    cep = np.empty(count * (count - 1) // 2, np.float32)
-    for block in range(0, count, 64):  # A block of rows stays in the cache while j passes.
-        for j in range(block + 1, count):
-            for i in range(block, min(block + 64, j)):
-                cep[i * (2 * count - i - 3) // 2 + j - 1] = _overlap(marks[i], marks[j])
-    return cep
+        return all_pairs(self.marks)

@@ -1,24 +1,25 @@
-"""Weighted least squares on CEPs: Σ (χ_ij − π_ij)² / (2 − π_ij) (Shao, Richards and Huser, (6))."""
+"""Weighted least squares on conditional exceedance probabilities (CEPs).
+
+    loss = Σ_{i<j} (χ_ij − π_ij)² / (2 − π_ij),
+
+where π_ij is the empirical CEP of sites i and j, and χ_ij the model's. The weight favours strongly
+dependent pairs. Shao, Richards and Huser (2026), equation 6.
+"""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from tailfield.estimators.gradients import with_gradient
+from tailfield.estimators.pareto.wls_kernels import STRIPES, pair_pass, table_nodes
 from tailfield.models.plane import Plane
 from tailfield.models.processes import RPareto
 
 _PROCESS = RPareto()
 _CHUNK = 2**20
-_CELL_BITS = 7  # The table has 2^7 cells for each doubling of the squared distance.
-_SHIFT = 52 - _CELL_BITS
-_BITS_OF_ONE = 1023 << 52
-_OCTAVES = 48
-_STRIPES = 4  # Fixed, so that the sum's rounding does not depend on the number of threads.
 
 
 def squared_errors(chi: Tensor, cep: Tensor) -> Tensor:
@@ -26,7 +27,7 @@ def squared_errors(chi: Tensor, cep: Tensor) -> Tensor:
 
 
 class ListedPairsLoss:
-    """The plain form, on any list of pairs and any device. Chunks bound autograd's memory."""
+    """The loss on any list of pairs and any device, summed in chunks to bound the memory."""
 
     def __init__(self, plane: Plane, cep: np.ndarray, first: np.ndarray, second: np.ndarray):
         known = ~np.isnan(cep)
@@ -50,10 +51,9 @@ class ListedPairsLoss:
 
 
 class AllPairsLoss:
-    """The same over all pairs in one compiled pass, with no temporary of their size.
+    """The loss over all pairs in one compiled pass, which stores nothing for each pair.
 
-    χ and its slope are tabulated against the squared distance s. The nodes are the doubles whose
-    low bits are zero, so they are nearly log-spaced and a pair finds its cell by a shift.
+    χ and its slope are tabulated against the squared distance, and each pair interpolates them.
     """
 
     def __init__(self, plane: Plane, cep: np.ndarray) -> None:
@@ -64,8 +64,7 @@ class AllPairsLoss:
         widest = np.square(np.ptp(axes, axis=1)).sum()
         if not 1e-200 < widest < 1e200:
             return points.sum() * math.nan
-        first_cell = (int(widest.view(np.int64)) >> _SHIFT) + 3 - (_OCTAVES << _CELL_BITS)
-        nodes = ((first_cell + np.arange(_OCTAVES << _CELL_BITS)) << _SHIFT).view(np.float64)
+        nodes = table_nodes(widest)
         with torch.enable_grad():
             square = torch.from_numpy(nodes).requires_grad_()
             chi = _PROCESS.chi(self.plane.gamma_at(square.sqrt()))
@@ -74,100 +73,9 @@ class AllPairsLoss:
         table = np.hstack([values, np.diff(values, axis=0, append=values[-1:])]).ravel()
 
         def stripe(offset: int) -> tuple[float, np.ndarray, np.ndarray]:
-            return _pair_pass(axes, self.cep, table, nodes[0], offset)
+            return pair_pass(axes, self.cep, table, nodes[0], offset)
 
-        with ThreadPoolExecutor(min(torch.get_num_threads(), _STRIPES)) as threads:
-            stripes = list(threads.map(stripe, range(_STRIPES)))
+        with ThreadPoolExecutor(min(torch.get_num_threads(), STRIPES)) as threads:
+            stripes = list(threads.map(stripe, range(STRIPES)))
         value, by_axis, by_node = (np.sum(parts, axis=0) for parts in zip(*stripes, strict=True))
         return with_gradient(value, (points, by_axis.T), (chi, by_node))
-
-
-_compiled = njit(
-    cache=True, nogil=True, fastmath={"reassoc", "contract", "arcp", "nsz"}, error_model="numpy"
-)
-
-
-@_compiled
-def _pair_pass(
-    axes: np.ndarray, cep: np.ndarray, table: np.ndarray, smallest: float, offset: int
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """The loss over every _STRIPES-th row, and its gradient by coordinate and by tabulated χ.
-
-    A row goes through several short loops, so that all but the look-up run on vectors.
-    """
-    count = axes.shape[1]
-    total, by_axis, by_cell = 0.0, np.zeros_like(axes), np.zeros(len(table) // 2)
-    cells, parts = np.empty(count, np.uint32), np.empty(count)
-    weights, targets, pulls = np.empty(count), np.empty(count), np.empty(count)
-    for i in range(offset, count - 1, _STRIPES):
-        later, start = count - 1 - i, i * (2 * count - i - 1) // 2
-        _find_cells(axes, i, smallest, cells, parts)
-        _weigh(cep[start : start + later], weights, targets)
-        total += _look_up(table, cells[:later], parts, weights, targets, pulls, by_cell)
-        for axis in range(len(axes)):
-            by_axis[axis, i] += _pull(axes[axis, i:], pulls, by_axis[axis, i + 1 :])
-    by_node = by_cell[::2] - by_cell[1::2]
-    by_node[1:] += by_cell[1:-1:2]
-    return total, 2 * by_axis, by_node
-
-
-@_compiled
-def _find_cells(
-    axes: np.ndarray, i: int, smallest: float, cells: np.ndarray, parts: np.ndarray
-) -> None:
-    """Each later site's cell, and how far through it the squared distance lies."""
-    later, first_cell = axes.shape[1] - 1 - i, np.float64(smallest).view(np.int64) >> _SHIFT
-    parts[:later] = 0.0
-    for axis in range(len(axes)):
-        here, others = axes[axis, i], axes[axis, i + 1 :]
-        for j in range(later):
-            parts[j] += (here - others[j]) * (here - others[j])
-    for j in range(later):
-        bits = np.float64(parts[j] if parts[j] > smallest else smallest).view(np.int64)
-        cells[j] = (bits >> _SHIFT) - first_cell
-        fraction = (bits & ((1 << _SHIFT) - 1)) << _CELL_BITS
-        parts[j] = np.int64(fraction | _BITS_OF_ONE).view(np.float64) - 1.0
-
-
-@_compiled
-def _weigh(row: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> None:
-    """Twice the weights. An unknown CEP is NaN, which fails the test and weighs nothing."""
-    for j in range(len(row)):
-        known = row[j] >= 0
-        targets[j] = row[j] if known else np.float32(0)
-        weights[j] = (2.0 if known else 0.0) / (2.0 - targets[j])
-
-
-@_compiled
-def _look_up(
-    table: np.ndarray,
-    cells: np.ndarray,
-    parts: np.ndarray,
-    weights: np.ndarray,
-    targets: np.ndarray,
-    pulls: np.ndarray,
-    by_cell: np.ndarray,
-) -> float:
-    """`table` has four numbers a cell: χ and its slope, then the rise of each over the cell."""
-    total, one, two, three = 0.0, np.uint64(1), np.uint64(2), np.uint64(3)
-    for j in range(len(cells)):
-        pair, part = np.uint64(cells[j]) * two, parts[j]
-        at = pair * two
-        error = table[at] + part * table[at + two] - targets[j]
-        by_chi = weights[j] * error
-        total += by_chi * error
-        pulls[j] = by_chi * (table[at + one] + part * table[at + three])
-        by_cell[pair] += by_chi
-        by_cell[pair + one] += by_chi * part
-    return total / 2
-
-
-@_compiled
-def _pull(coordinates: np.ndarray, pulls: np.ndarray, by_other: np.ndarray) -> float:
-    """Along one axis, from the first site to the rest."""
-    here, others, own = coordinates[0], coordinates[1:], 0.0
-    for j in range(len(others)):
-        force = pulls[j] * (here - others[j])
-        own += force
-        by_other[j] -= force
-    return own

@@ -16,7 +16,7 @@ from tailfield.errors import InputError
 from tailfield.estimators.pairwise import PairLikelihood, PairTable
 from tailfield.estimators.pairwise.axis import OFFSETS, differences
 from tailfield.estimators.pairwise.choice import check_exceedances
-from tailfield.estimators.pairwise.table import NODES
+from tailfield.estimators.pairwise.table_kernels import NODES
 from tailfield.estimators.problem import Problem
 from tailfield.estimators.regions.derivatives import chain_rule, gamma_parts
 from tailfield.estimators.regions.graph import distinct_edges, nearest_pairs

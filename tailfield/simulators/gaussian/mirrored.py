@@ -3,11 +3,11 @@
 import functools
 
 import numpy as np
-from numba import njit
 
 from tailfield.simulators.gaussian.base import Gamma, GaussianField
 from tailfield.simulators.gaussian.dense import Factor, covariance_of
 from tailfield.simulators.gaussian.lattice import Lattice
+from tailfield.simulators.gaussian.mirrored_kernels import fold, unfold
 
 _FEWEST_SITES = 200  # Below this, four calls cost more than they save.
 
@@ -35,7 +35,7 @@ class MirroredField(GaussianField):
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         parts = [part.draw(n, rng) for part in self.parts]
-        return _unfold(parts[0], parts[1], parts[2], parts[3], *self.shape).reshape(n, -1)
+        return unfold(parts[0], parts[1], parts[2], parts[3], *self.shape).reshape(n, -1)
 
 
 def _table(by_lag: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -48,58 +48,10 @@ def _table(by_lag: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _part_covariance(by_lag: np.ndarray, signs: tuple[int, int], unit_variance: bool) -> np.ndarray:
-    folded = _fold(by_lag, *signs)
+    folded = fold(by_lag, *signs)
     if signs != (1, 1):  # An odd part is a contrast, so its covariance is that of −γ.
         return np.negative(folded, out=folded)
     if unit_variance:
         return 1 - folded
     half = folded.diagonal() / 2
     return covariance_of(folded - half - half[:, None], unit_variance=False)
-
-
-@njit(cache=True)
-def _fold(by_lag: np.ndarray, row_sign: int, column_sign: int) -> np.ndarray:
-    """The signed mean of γ from a site of the first quarter to the four images of another.
-
-    An odd part is zero on a middle row or column, which is left out.
-    """
-    rows, columns = by_lag.shape
-    height, width = (rows + (row_sign > 0)) // 2, (columns + (column_sign > 0)) // 2
-    across = np.empty((rows, width, width))
-    for lag in range(rows):
-        for x in range(width):
-            for u in range(width):
-                mirrored = by_lag[lag, columns - 1 - x - u]
-                across[lag, x, u] = (by_lag[lag, abs(x - u)] + column_sign * mirrored) / 4
-    folded = np.empty((height, width, height, width))
-    for y in range(height):
-        for x in range(width):
-            for v in range(height):
-                for u in range(width):
-                    mirrored = across[rows - 1 - y - v, x, u]
-                    folded[y, x, v, u] = across[abs(y - v), x, u] + row_sign * mirrored
-    return folded.reshape(height * width, height * width)
-
-
-@njit(cache=True)
-def _unfold(
-    even: np.ndarray,
-    odd_across: np.ndarray,
-    odd_down: np.ndarray,
-    odd: np.ndarray,
-    rows: int,
-    columns: int,
-) -> np.ndarray:
-    fields = np.empty((len(even), rows, columns))
-    wide, narrow = (columns + 1) // 2, columns // 2
-    for k in range(len(even)):
-        for y in range((rows + 1) // 2):
-            top, bottom, paired = fields[k, y], fields[k, rows - 1 - y], y < rows // 2
-            for x in range(wide):
-                a = even[k, y * wide + x]
-                b = odd_across[k, y * narrow + x] if x < narrow else 0.0
-                c = odd_down[k, y * wide + x] if paired else 0.0
-                d = odd[k, y * narrow + x] if paired and x < narrow else 0.0
-                top[x], top[columns - 1 - x] = a + b + c + d, a - b + c - d
-                bottom[x], bottom[columns - 1 - x] = a + b - c - d, a - b - c + d
-    return fields

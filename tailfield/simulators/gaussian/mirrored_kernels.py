@@ -1,0 +1,53 @@
+"""The compiled passage of `mirrored` between the whole grid and its four parts."""
+
+import numpy as np
+from numba import njit
+
+
+@njit(cache=True)
+def fold(by_lag: np.ndarray, row_sign: int, column_sign: int) -> np.ndarray:
+    """The signed mean of γ from a site of the first quarter to the four images of another.
+
+    An odd part is zero on a middle row or column, which is left out.
+    """
+    rows, columns = by_lag.shape
+    height, width = (rows + (row_sign > 0)) // 2, (columns + (column_sign > 0)) // 2
+    across = np.empty((rows, width, width))
+    for lag in range(rows):
+        for x in range(width):
+            for u in range(width):
+                mirrored = by_lag[lag, columns - 1 - x - u]
+                across[lag, x, u] = (by_lag[lag, abs(x - u)] + column_sign * mirrored) / 4
+    folded = np.empty((height, width, height, width))
+    for y in range(height):
+        for x in range(width):
+            for v in range(height):
+                for u in range(width):
+                    mirrored = across[rows - 1 - y - v, x, u]
+                    folded[y, x, v, u] = across[abs(y - v), x, u] + row_sign * mirrored
+    return folded.reshape(height * width, height * width)
+
+
+@njit(cache=True)
+def unfold(
+    even: np.ndarray,
+    odd_across: np.ndarray,
+    odd_down: np.ndarray,
+    odd: np.ndarray,
+    rows: int,
+    columns: int,
+) -> np.ndarray:
+    """Whole fields, as the signed sums of their four parts on a quarter of the grid."""
+    fields = np.empty((len(even), rows, columns))
+    wide, narrow = (columns + 1) // 2, columns // 2
+    for k in range(len(even)):
+        for y in range((rows + 1) // 2):
+            top, bottom, paired = fields[k, y], fields[k, rows - 1 - y], y < rows // 2
+            for x in range(wide):
+                a = even[k, y * wide + x]
+                b = odd_across[k, y * narrow + x] if x < narrow else 0.0
+                c = odd_down[k, y * wide + x] if paired else 0.0
+                d = odd[k, y * narrow + x] if paired and x < narrow else 0.0
+                top[x], top[columns - 1 - x] = a + b + c + d, a - b + c - d
+                bottom[x], bottom[columns - 1 - x] = a + b - c - d, a - b - c + d
+    return fields
