@@ -1,4 +1,7 @@
-"""The F-madogram of gridded fields whose margins are known, even of a single one."""
+"""The F-madogram of gridded fields whose margins are known, even of a single one.
+
+The estimator is that of Cooley, Naveau and Poncet (2006), averaged over pairs in place of times.
+"""
 
 import numpy as np
 

@@ -1,4 +1,9 @@
-"""The F-madogram (Cooley, Naveau and Poncet 2006), by distance and by direction."""
+"""The F-madogram (Cooley, Naveau and Poncet 2006), by distance and by direction.
+
+    ν = E|F(Z_i) − F(Z_j)| / 2,    θ = (1 + 2ν) / (1 − 2ν),
+
+where the ranks of each site's block maxima stand for F.
+"""
 
 import numpy as np
 

@@ -38,9 +38,10 @@ def parameter_rows(draws: np.ndarray, truth: np.ndarray) -> pd.DataFrame:
 
 
 def scores(table: pd.DataFrame) -> dict[str, float]:
-    """Means over fields of the measures of Bülte et al. (§3.3); those of θ are integrals over h.
+    """Means over fields of the measures of Bülte et al. (2026, §3.3).
 
-    The interval score is that of the central 95% interval (Gneiting and Raftery 2007).
+    Those of θ are integrals over h. The interval score of the central 95% interval (l, u) is
+    u − l + 40 ((l − y)₊ + (y − u)₊) at the truth y (Gneiting and Raftery 2007).
     """
     found = {}
     for quantity, rows in table.groupby("quantity", sort=False):

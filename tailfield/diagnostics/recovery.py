@@ -15,13 +15,12 @@ _MOST_PARTNERS = 1000
 def chi_rmse(fitted: Model, truth: Model, sites: Sites) -> float:
     """The root-mean-square error of χ over the pairs of these sites, or a sample of them."""
     ends = sample_pairs(sites, _MOST_PAIRS, "simple")
-    return float(
-        np.sqrt(np.mean((fitted.pair_chi(sites, *ends) - truth.pair_chi(sites, *ends)) ** 2))
-    )
+    error = fitted.pair_chi(sites, *ends) - truth.pair_chi(sites, *ends)
+    return float(np.sqrt(np.mean(error**2)))
 
 
 def warp_recovery(fitted: Model, truth: Model, sites: Sites) -> pd.DataFrame:
-    """Each site's `swr` and `sb` (Shao, Richards and Huser, B.4.1).
+    """Each site's `swr` and `sb` (Shao, Richards and Huser 2026, B.4.1).
 
     With d the warped distances to the other sites over the range, SWR is the root mean square of
     the error of d, and SB its mean, both over the mean true d.

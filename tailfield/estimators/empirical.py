@@ -1,4 +1,8 @@
-"""Empirical measures of dependence between pairs. They use ranks alone, and allow gaps."""
+"""Empirical measures of dependence between pairs. They use ranks alone, and allow gaps.
+
+With U and V the ranks over n + 1 at two sites, χ_q = P(U ≥ q | V ≥ q), and the F-madogram is
+ν = E|U − V| / 2 (Cooley, Naveau and Poncet 2006).
+"""
 
 from collections.abc import Callable
 
@@ -21,7 +25,8 @@ def joint_exceedances(
 ) -> tuple[np.ndarray, np.ndarray]:
     """How often both sites reach the level q, and how often the second does with the first seen.
 
-    Their ratio is χ_q (Richards and Wadsworth, (15)), given the later site as in their figures.
+    Their ratio is χ_q (Richards and Wadsworth 2021, equation 15). As in their figures, it is
+    conditional on the second site.
     """
     above, seen = levels >= q, ~np.isnan(levels)
     return count_together(above, above, first, second), count_together(seen, above, first, second)

@@ -1,4 +1,10 @@
-"""The GEV and GPD likelihoods of many sites at once, with their derivatives."""
+"""The GEV and GPD likelihoods of many sites at once, with their derivatives.
+
+With z = (value − loc) / scale and w = log(1 + ξz) / ξ, a value's negative log density is
+
+    log scale + (1 + ξ) w              for the GPD,
+    log scale + (1 + ξ) w + exp(−w)    for the GEV (Coles 2001).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Maximum likelihood for every site in step, by Newton's method."""
+"""Maximum likelihood at all sites at once, by Newton's method.
+
+Each site's coefficients move by −H⁻¹g, for the gradient g and Hessian H of the loss in
+`likelihood`. H's eigenvalues are made positive, and a step is halved until the loss falls.
+"""
 
 from dataclasses import replace
 

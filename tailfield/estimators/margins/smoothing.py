@@ -1,8 +1,12 @@
 """Max-and-Smooth (Hrafnkelsson, Siegert, Huser, Bakka and Jóhannesson 2021).
 
-Each site's estimates are taken as normal about the truth, and each coefficient's true field as an
-intrinsic Gaussian Markov field on a graph of near neighbours. The posterior mean is then one
-sparse solve. Each field's stiffness maximises its marginal likelihood.
+The sites' estimates y are taken as normal about the truth, with precision Q. Each coefficient's
+true field is an intrinsic Gaussian Markov field with precision τR, for the Laplacian R of a graph
+of near neighbours. The posterior mean is
+
+    x = (Q + R ⊗ τ)⁻¹ Q y,
+
+and each field's stiffness τ maximises its marginal likelihood.
 """
 
 import numpy as np

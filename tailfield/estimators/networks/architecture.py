@@ -1,4 +1,4 @@
-"""The trunk, which sums a field up, and the symmetries that leave its distribution alone."""
+"""The convolutions that summarise a field, and the mirror images that share its distribution."""
 
 import torch
 from torch import Tensor, nn

@@ -1,11 +1,11 @@
-"""The energy score, which trains the networks and judges them."""
+"""The energy score, which trains the networks and judges them (Gneiting and Raftery 2007)."""
 
 import torch
 from torch import Tensor
 
 
 def energy_score(draws: Tensor, truth: Tensor) -> Tensor:
-    """Σ‖x_j − y‖ / m − Σ‖x_j − x_k‖ / (2m(m − 1)) for each field (Bülte et al., eq. 6).
+    """Σ‖x_j − y‖ / m − Σ‖x_j − x_k‖ / (2m(m − 1)) for each field (Bülte et al. 2026, eq. 6).
 
     `draws` is (field, m, dimension) and `truth` is (field, dimension).
 

@@ -106,7 +106,7 @@ def flag_warnings(flags: Flags) -> list[str]:
 
 def _summary(posterior: Posterior) -> dict[str, np.ndarray]:
     curves = [posterior.theta.mean(axis=1, dtype=float), *central_interval(posterior.theta, 0.95)]
-    rising = np.maximum.accumulate(curves, axis=-1)  # Rounding could undo the last digit's rise.
+    rising = np.maximum.accumulate(curves, axis=-1)  # Rounding could make a curve fall.
     found = dict(zip(("theta", "theta_low", "theta_high"), rising, strict=True))
     for name, draws in zip(PARAMETERS, np.moveaxis(posterior.parameters, 2, 0), strict=True):
         found[name], found[f"{name}_mean"] = draws, draws.mean(axis=1, dtype=float)

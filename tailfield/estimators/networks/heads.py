@@ -1,4 +1,8 @@
-"""From a field's summary to draws. A head and its loss make one method."""
+"""From a field's summary to draws. A head and its loss make one method.
+
+A generative head maps the summary s and standard normal noise ε to a draw g(s, ε), and is trained
+by the energy score of its draws (Bülte, Leimenstoll and Schienle 2026, §3.2).
+"""
 
 import numpy as np
 import torch
@@ -66,7 +70,7 @@ class Generator(nn.Module):
 
 
 class EnergyHead(Head):
-    """Both generative networks of Bülte et al. (§3.2): one for the parameters, one for θ(h).
+    """Both generative networks of Bülte et al. (2026, §3.2): one for the parameters, one for θ(h).
 
     A draw of θ is the level of logit(θ − 1) at one distance, and its positive slope against log h
     at a few knots. So every curve is smooth, rises from 1 and stays under 2, with no sorting.
@@ -127,7 +131,7 @@ class PointHead(Head):
 
 
 class GaussianHead(Head):
-    """Independent normal parameters, trained by the energy score (Bülte et al., Appendix C)."""
+    """Independent normal parameters, trained by the energy score (Bülte et al. 2026, App. C)."""
 
     def __init__(self, prior: Prior) -> None:
         super().__init__(prior)

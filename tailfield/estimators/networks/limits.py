@@ -1,4 +1,4 @@
-"""How far fields from the prior stray, and so which fields deserve a flag."""
+"""Flags for fields unlike the training fields, or whose estimate is at the prior's edge."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from tailfield.estimators.networks.prior import PARAMETERS
 
 # Quantiles over fields from the prior, which flag about 5% of them in all. Those of the edges are
-# by (parameter, low or high): a field says least about a long range, so that edge is most wary.
+# by (parameter, low or high): a long range is the least well estimated, so it is flagged soonest.
 _UNLIKE_LEVEL = 0.99
 _EDGE_LEVELS = ((0.005, 0.98), (0.005, 0.995))
 _FIELDS_A_KNOT = 500

@@ -1,4 +1,8 @@
-"""Muon: momentum whose steps are orthogonalised, so that weak directions learn quickly too."""
+"""Muon: momentum whose steps are orthogonalised, so that weak directions learn quickly too.
+
+A weight matrix whose momentum has the singular value decomposition USV' moves along −UV'
+(Jordan et al. 2024).
+"""
 
 from collections.abc import Iterable
 

@@ -22,7 +22,7 @@ def margin_influence(
 ) -> np.ndarray:
     """By (time, parameter). `jacobian` holds the derivatives of the pairs' `place` on the axis.
 
-    The sum over pairs is smooth, so where they are many, every k-th in order of γ stands for k.
+    Where pairs are many, the sum takes every k-th of them in order of γ, each with the weight k.
     """
     process, n_sites = likelihood.process, len(likelihood.record.values)
     stride = max(1, len(likelihood) // max(_FEWEST_PAIRS, _PAIRS_A_SITE * n_sites))

@@ -1,4 +1,11 @@
-"""The exact pairwise likelihood, censored or not (Richards and Wadsworth 2021, §2.5)."""
+"""The exact pairwise likelihood, censored or not (Richards and Wadsworth 2021, §2.5).
+
+With F the distribution function of a pair and u the threshold, the values x ≥ y add
+
+    −log ∂²F(x, y)/∂x∂y   if both are above u,
+    −log ∂F(x, u)/∂x      if only x is,
+    −log F(u, u)          if neither is.
+"""
 
 from __future__ import annotations
 

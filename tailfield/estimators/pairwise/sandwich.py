@@ -1,4 +1,10 @@
-"""Sandwich covariances and information criteria (Varin, Reid and Firth 2011)."""
+"""Sandwich covariances and information criteria (Varin, Reid and Firth 2011).
+
+For a negative composite log-likelihood ℓ with Hessian H, whose gradient has the variance J over n
+independent blocks of time,
+
+    covariance = H⁻¹ J H⁻¹,    CLAIC = 2ℓ + 2 tr(J H⁻¹),    CBIC = 2ℓ + log(n) tr(J H⁻¹).
+"""
 
 from __future__ import annotations
 
@@ -82,7 +88,7 @@ def sandwich(
     than two blocks J is NaN. `shape`, the family's own parameter, is counted last if it is given.
     `fitted_margins` adds a second J, which allows for margins estimated from the same record.
     """
-    process, numbers = likelihood.process, _block_numbers(likelihood, blocks)
+    process, numbers = likelihood.process, block_numbers(blocks, likelihood.record.values.shape[1])
 
     def place() -> np.ndarray:
         with torch.no_grad():
@@ -117,10 +123,8 @@ def sandwich(
     used, with_margins = totals != 0, None  # A block in which no pair is seen is no replicate.
     variability = _variability(scores[used])
     if fitted_margins:
-        by_time = margin_influence(
-            likelihood, place(), jacobian, None if shape is None else shape.item()
-        )
-        np.add.at(scores, numbers, by_time)
+        own = None if shape is None else shape.item()
+        np.add.at(scores, numbers, margin_influence(likelihood, place(), jacobian, own))
         with_margins = _variability(scores[used])
     return Sandwich(
         objective, (hessian + hessian.T) / 2, variability, int(used.sum()), with_margins
@@ -146,10 +150,9 @@ def _variability(scores: np.ndarray) -> np.ndarray:
     return centred.T @ centred * (n / (n - 1) if n > 1 else math.nan)
 
 
-def _block_numbers(likelihood: PairLikelihood, blocks: np.ndarray | None) -> np.ndarray:
-    if blocks is None:
-        return np.arange(likelihood.record.values.shape[1])
-    return np.unique(blocks, return_inverse=True)[1]
+def block_numbers(blocks: np.ndarray | None, n_times: int) -> np.ndarray:
+    """Each time's block, counted from 0. None makes each time a block."""
+    return np.arange(n_times) if blocks is None else np.unique(blocks, return_inverse=True)[1]
 
 
 def _expand(

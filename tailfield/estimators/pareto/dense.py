@@ -1,7 +1,12 @@
 """The gradient score and the spectral likelihood on the full semivariogram matrix Γ.
 
-With Σ = (Γ_i1 + Γ_j1 − Γ_ij), B = [−1 | I] and Θ = B'Σ⁻¹B, an event has y = log z + Γ_·1 and
-g = −1 − e₁ − Θy, which is z ∘ ∇ log λ(z) for the intensity λ of Engelke et al. (2015).
+With Σ = (Γ_i1 + Γ_j1 − Γ_ij), B = [−1 | I], Θ = B'Σ⁻¹B and y = log z + Γ_·1, an event z has the
+intensity (Engelke et al. 2015)
+
+    λ(z) ∝ |Σ|^(−1/2) exp(−y'Θy/2) / (z₁ Π_i z_i).
+
+The spectral likelihood is Σ log λ. The gradient score (de Fondeville and Davison 2018) needs only
+g = z ∘ ∇ log λ(z) = −1 − e₁ − Θy and the diagonal of Θ.
 """
 
 import math
@@ -45,7 +50,7 @@ class DenseLoss:
         return with_gradient(value, (pairs, squareform(self.gradient(theta, g).T, checks=False)))
 
     def plain(self, points: Tensor) -> Tensor:
-        """The autograd twin, which also integrates gaps out exactly.
+        """The same loss in plain torch, which also integrates gaps out exactly.
 
         Given the observed sites, the missing y are Gaussian with precision Θ_MM. Setting them to
         their mean gives the marginal model's g, and its Θ is the Schur complement.

@@ -1,4 +1,4 @@
-"""Regions of dependence, by fused penalties and merging (Shao, Hazra, Richards and Huser)."""
+"""Regions of dependence, by fused penalties and merging (Shao, Hazra, Richards and Huser 2025)."""
 
 from tailfield.estimators.regions.fitting import fit_regions
 

@@ -1,4 +1,8 @@
-"""Scores on held-out sites, and the search over the two penalty weights (§3.4)."""
+"""Scores on held-out sites, and the search over the two penalty weights.
+
+A partition's score is Σ log f(z_i, z_j; ψ) over the pairs with a held-out site, at the ψ that was
+fitted to the other pairs (Shao, Hazra, Richards and Huser 2025, §3.4).
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,7 @@ Grids = tuple[list[float], list[float]]
 Folds = list[tuple[Pairs, Pairs]]
 
 _HELD_OUT_PERCENT = 15
-_TIE = 1e-6  # Scores a pair and time that are closer than this are equal.
+_TIE = 1e-6  # Two scores tie if they differ by less than this for each held-out term.
 _PAIRS_WORTH_A_TASK = 200_000  # With fewer, one fold's fit is quicker than sending it away.
 
 
@@ -105,8 +109,8 @@ class CrossValidation:
     ) -> Candidate:
         """LambdaTuning: lower whichever weight helps more, for as long as one does.
 
-        The search walks on through ties, since a large LASSO weight fuses everything just as an
-        infinite one does, but it returns the last real gain.
+        A tie does not stop the search, since a large LASSO weight fuses everything just as an
+        infinite one does. The result is the last candidate that raised the score.
         """
         best = reached = self.fit(labels, [weights], starts)[0]
         while best.n_regions > 1 and (choices := _one_step_down(reached.weights, grids)):

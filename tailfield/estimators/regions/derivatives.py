@@ -25,11 +25,8 @@ def gamma_parts(psi: np.ndarray, regions: np.ndarray, distance: np.ndarray) -> n
         shortfall = -math.expm1(-u if i == j else math.log(reach[i] * reach[j] / m) - u)
         gamma = (sd[i] - sd[j]) ** 2 / 2 + product * shortfall
         parts[0, k] = min(max(gamma, SMALLEST_GAMMA), LARGEST_GAMMA)
-        parts[1, k], parts[2, k], parts[3, k] = (
-            product * (1 - shortfall),
-            u,
-            reach[i] ** 2 / (2 * m),
-        )
+        parts[1, k], parts[2, k] = product * (1 - shortfall), u
+        parts[3, k] = reach[i] ** 2 / (2 * m)
     return parts
 
 

@@ -1,4 +1,7 @@
-"""Fitting regions: search for a partition or keep one, then estimate on all pairs."""
+"""Fitting regions: search for a partition or keep one, then estimate on all pairs.
+
+The model is that of Shao, Hazra, Richards and Huser (2025), §3. `newton` has its objective.
+"""
 
 import copy
 import math
@@ -25,7 +28,7 @@ from tailfield.threads import one_thread
 DEFAULT_FOLDS = 5
 _SILL_BOUNDS = (1e-4, 1e4)
 _RANGE_BOUNDS = (1e-4, 1e2)  # In units of the domain's size.
-_PAPER_TERMS_A_REGION = 600  # Its weights are scaled from this many pairs and times to ours.
+_PAPER_TERMS_A_REGION = 600  # Terms a region at which the paper's weights apply unscaled.
 _PILOT_PAIRS = 300
 
 
@@ -74,7 +77,7 @@ def _newton(problem: Problem) -> Newton:
 
 
 def _one_region(problem: Problem, pairs: Pairs) -> np.ndarray:
-    """The stationary ψ. A scan on a few pairs keeps the start off the plateau of independence."""
+    """The stationary ψ. It starts from the best of a grid, since a poor start can find no slope."""
     labels = np.zeros(len(problem.sites), dtype=np.int64)
     few = pairs.take(np.argsort(pairs.distance)[:: 1 + len(pairs) // _PILOT_PAIRS])
     guesses = [

@@ -1,4 +1,8 @@
-"""Algorithm 1 of Shao, Hazra, Richards and Huser: merge neighbours whose estimates are close."""
+"""Merging neighbours whose estimates are close (Shao, Hazra, Richards and Huser 2025, Algorithm 1).
+
+Neighbours r and s become one region where |Δ log sill| + |Δ log range| is at most a threshold.
+Thresholds are tried from the largest down, until the penalised held-out score is no worse.
+"""
 
 from collections.abc import Iterator
 from itertools import islice

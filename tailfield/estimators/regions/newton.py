@@ -1,4 +1,10 @@
-"""The penalised pairwise likelihood of one partition (§3.3), minimised by proximal Newton steps."""
+"""The penalised pairwise likelihood of one partition, minimised by proximal Newton steps.
+
+    −Σ_pairs log f(z_i, z_j; ψ) + Σ_k λ_k Σ_{r ~ s} |ψ_kr − ψ_ks|^q,
+
+where ψ_1r and ψ_2r are the log sill and log range of region r, and r ~ s are neighbours. q is 1 for
+the LASSO and 2 for ridge (Shao, Hazra, Richards and Huser 2025, §3.3).
+"""
 
 from __future__ import annotations
 
@@ -16,9 +22,9 @@ Weights = tuple[float, float]
 TIED: Weights = (math.inf, math.inf)
 NAMES = ("sill", "range")
 
-_TOLERANCE = 1e-8  # The gain a pair and time below which a step is the last.
+_TOLERANCE = 1e-8  # Stop once a step gains less than this for each term of the likelihood.
 _LONGEST_STEP = 1.5
-_WALL = 1e-2  # The stiffness, a pair and time, with which a bound pushes back.
+_WALL = 1e-2  # Beyond a bound, each term adds this times half the squared excess.
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from tailfield.estimators.pairwise.sandwich import block_numbers
 from tailfield.estimators.problem import Problem
 from tailfield.estimators.regions.borders import moved_borders
 from tailfield.estimators.regions.cross_validation import (
@@ -86,8 +87,9 @@ class Search:
         return self.validation.tune(labels, TIED, self.grids, self.best.psi_on(labels))
 
     def _merge(self) -> None:
-        """Algorithm 1, twice. The held-out score favours weights too small to pay for the last
-        merges, so the second run keeps them firm. Firm from the start, they would merge too much.
+        """Algorithm 1, twice. The held-out score favours small penalty weights, under which the
+        last merges gain too little. So the second run puts a floor under the weights. With that
+        floor from the start, too much would merge.
         """
         for candidate in merging_path(self.validation, self.best, self.grids):
             self._accept("merge", candidate)
@@ -117,8 +119,7 @@ class Search:
                 return
 
     def _has_enough_blocks(self) -> bool:
-        blocks = self.problem.blocks
-        count = len(self.problem.values) if blocks is None else len(np.unique(blocks))
+        count = block_numbers(self.problem.blocks, len(self.problem.values)).max() + 1
         if count < FEWEST_BLOCKS:
             self.warnings.append(
                 f"The record has too few independent blocks of time ({count}) to test whether "

@@ -4,13 +4,13 @@ import numpy as np
 from scipy.linalg import orth
 
 from tailfield.data.space.sites import Sites
-from tailfield.estimators.empirical import rank_levels
+from tailfield.estimators.empirical import count_together, madogram, rank_levels
+from tailfield.estimators.pairwise.sandwich import block_numbers
 from tailfield.estimators.regions.graph import nearest_pairs
 
 _NEIGHBOURS = 8
 _RUNS = 25
 _FLIPS = 999
-_CHUNK = 2**18
 
 
 def stationarity_p_value(
@@ -33,13 +33,14 @@ def stationarity_p_value(
     basis = _lag_basis(sites, pairs)
 
     def residual_sums(rows: np.ndarray) -> np.ndarray:
-        means, counts = _madograms(rows, pairs, threshold or 0.0)
-        share = counts / len(rows)
+        levels = np.maximum(rank_levels(rows), threshold or 0.0)
+        means, seen = 2 * np.nan_to_num(madogram(levels, *pairs)), ~np.isnan(levels)
+        share = count_together(seen, seen, *pairs) / len(rows)
         slopes = np.linalg.lstsq((basis.T * share) @ basis, basis.T @ (share * means))[0]
         residuals = np.tile(share * (means - basis @ slopes), 2)
         return np.bincount(labels[pairs].ravel(), residuals)
 
-    block = np.arange(len(values)) if blocks is None else np.unique(blocks, return_inverse=True)[1]
+    block = block_numbers(blocks, len(values))
     run = block * min(_RUNS, block.max() + 1) // (block.max() + 1)
     whole = len(values) * residual_sums(values)
     rests = (values[run != k] for k in range(run.max() + 1))
@@ -49,19 +50,6 @@ def stationarity_p_value(
     flipped = np.linalg.norm(signs @ parts, axis=1)
     as_large = np.sum(flipped >= np.linalg.norm(parts.sum(axis=0)) - 1e-9)
     return float((1 + as_large) / (1 + _FLIPS))
-
-
-def _madograms(
-    values: np.ndarray, pairs: np.ndarray, floor: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair's mean |F_i − F_j|, with levels below `floor` censored, and its number of times."""
-    levels = np.maximum(rank_levels(values), floor)
-    sums, counts = [], []
-    for first, second in np.array_split(pairs, 1 + pairs.size * len(values) // _CHUNK, axis=1):
-        terms = np.abs(levels[first] - levels[second])
-        sums.append(np.nansum(terms, axis=1))
-        counts.append(np.isfinite(terms).sum(axis=1))
-    return np.concatenate(sums) / np.concatenate(counts).clip(1), np.concatenate(counts)
 
 
 def _lag_basis(sites: Sites, pairs: np.ndarray) -> np.ndarray:

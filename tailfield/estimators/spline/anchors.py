@@ -1,4 +1,4 @@
-"""Choosing the sites at which a spline may bend."""
+"""Choosing the sites at which a spline may bend (Richards and Wadsworth 2021, §2.4)."""
 
 from collections import Counter
 

@@ -12,7 +12,7 @@ class Warp(nn.Module):
     A warp is identified only up to rotation, shift and scale, so the bent plane is turned, moved
     and scaled onto the map (Procrustes, at equal root-mean-square spread) and range keeps its unit.
     With `calibrate`, this and every other rescaling is taken from `points`, the training sites,
-    and stored. Without it the stored ones are used, so an image never depends on its company.
+    and stored. Without it the stored ones are used, so each point is mapped on its own.
     """
 
     kind: ClassVar[str]

@@ -1,4 +1,9 @@
-"""Compositions of warp units (Shao, Richards and Huser, §2.2 and Table 1)."""
+"""Compositions of warp units (Shao, Richards and Huser 2026, §2.2 and Table 1).
+
+    f = f_n ∘ … ∘ f_1,
+
+which is injective because each of the `units` f_k is.
+"""
 
 from collections.abc import Sequence
 from typing import Any

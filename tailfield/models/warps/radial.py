@@ -15,7 +15,7 @@ class RadialWarp(Warp):
     """ψ(s) = o + (s − o)‖s − o‖ / radius: dependence is strongest near the centre o.
 
     It is a known truth with nothing to fit, so it is not aligned to the map, and on [−1, 1]² the
-    range is the λ of Richards and Wadsworth (§3.1).
+    range is the λ of Richards and Wadsworth (2021, §3.1).
     """
 
     kind = "radial"

@@ -70,16 +70,14 @@ class SplineWarp(Warp):
         _, dx, dy = self._offsets(points)
         pull = 1 + (dx * dx + dy * dy).clamp_min(1e-300).log()
         affine = points.new_tensor([[[0, 1, 0]], [[0, 0, 1]]]).expand(2, len(points), 3)
-        return torch.cat([torch.stack([pull * dx, pull * dy]), affine], dim=2) / self._unit()
+        slopes = torch.cat([torch.stack([pull * dx, pull * dy]), affine], dim=2)
+        return slopes / spread(self.anchors)
 
     def _offsets(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """In units of the anchors' spread, which changes no spline but keeps the solve stable."""
-        middle, unit = self.anchors.mean(dim=0), self._unit()
+        middle, unit = self.anchors.mean(dim=0), spread(self.anchors)
         place, anchors = (points - middle) / unit, (self.anchors - middle) / unit
         return place, place[:, :1] - anchors[:, 0], place[:, 1:] - anchors[:, 1]
-
-    def _unit(self) -> Tensor:
-        return spread(self.anchors)
 
 
 def area_factor(slopes: Tensor) -> Tensor:

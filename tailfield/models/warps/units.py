@@ -1,5 +1,7 @@
-"""Units of a deep warp (Shao, Richards and Huser, §2.2). Each is injective for any parameters,
-starts at the identity and expects points on about [−½, ½]²."""
+"""Units of a deep warp (Shao, Richards and Huser 2026, §2.2), each with its formula.
+
+Each is injective for any parameters, starts at the identity and expects points on about [−½, ½]².
+"""
 
 import math
 from collections.abc import Callable

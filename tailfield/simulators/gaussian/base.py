@@ -43,9 +43,8 @@ class Gamma:
     def rows(self, index: np.ndarray) -> np.ndarray:
         """γ from each of these sites to every site."""
         if self.table is not None:
-            return np.lib.stride_tricks.sliding_window_view(self.table, len(self))[
-                self.start[index]
-            ]
+            windows = np.lib.stride_tricks.sliding_window_view(self.table, len(self))
+            return windows[self.start[index]]
         return self.geometry.between(self.points[index], self.points)
 
     def within(self, groups: np.ndarray) -> np.ndarray:

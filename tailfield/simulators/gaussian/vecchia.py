@@ -8,6 +8,7 @@ normal ε.
 
 import numpy as np
 
+from tailfield.data.memory.slices import bounded_slices
 from tailfield.simulators.gaussian.base import Gamma, GaussianField, normals
 from tailfield.simulators.gaussian.neighbourhoods import (
     earlier_groups,
@@ -30,8 +31,7 @@ class VecchiaField(GaussianField):
         own, given = groups[:, :1], groups[:, 1:]
         self.given = np.where(given == own, given[:, :1], given)
         self.weights, self.spread = np.empty(given.shape), np.empty(len(given))
-        for k in range(0, len(given), _SITES_AT_ONCE):
-            block = slice(k, k + _SITES_AT_ONCE)
+        for block in bounded_slices(len(given), 1, _SITES_AT_ONCE):
             within = gamma.within(np.hstack([self.given[block], own[block]]))
             self.weights[block], self.spread[block] = regressions(within, unit_variance)
         self.weights[self.order[0]], self.spread[self.order[0]] = 0.0, 1.0
