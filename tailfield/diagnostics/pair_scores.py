@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from tailfield.data.memory.slices import bounded_slices
 from tailfield.estimators.empirical import rank_levels
 
 
@@ -26,8 +24,3 @@ class PairScores:
 
     def __len__(self) -> int:
         return len(self.first)
-
-    def chunks(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Some of the pairs, and the scores (pair, time) at their two ends."""
-        for pairs in bounded_slices(len(self), self.scores.shape[1], size=2**18):
-            yield pairs, self.scores[self.first[pairs]], self.scores[self.second[pairs]]
