@@ -12,7 +12,7 @@ from tailfield.cluster.runtime import connect
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.platform.workflows.bootstrap import resample
 from tailfield.products.resampling.replicates import Resampler
 from tailfield.simulators.sampling import simulate

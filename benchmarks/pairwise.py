@@ -11,7 +11,7 @@ from tailfield.data.reading.sources import open_observations
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.simulators.sampling import simulate
 
 SPEC = FitSpec(process="brown-resnick", margins="rank")

@@ -21,7 +21,7 @@ from tailfield.estimators.pareto.events import Events
 from tailfield.estimators.pareto.vecchia import VecchiaGradientScore, VecchiaSpectral
 from tailfield.estimators.pareto.wls import AllPairsLoss, ListedPairsLoss, squared_errors
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.simulators.sampling import simulate
 
 

@@ -8,7 +8,7 @@ from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.partitions import rand_index
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.known_models import four_region_model
+from tailfield.families.known_models import four_region_model
 from tailfield.simulators.sampling import simulate
 
 

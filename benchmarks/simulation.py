@@ -10,7 +10,7 @@ from scipy.linalg import cholesky
 from benchmarks.measure import Row, measure
 from tailfield.cluster.compute import Compute
 from tailfield.data.space.sites import Sites
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.platform.workflows.simulate import write_simulation
 from tailfield.simulators.sampling import Simulation, make_sampler
 from tailfield.threads import one_thread

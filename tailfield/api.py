@@ -21,8 +21,8 @@ from tailfield.estimators.networks.storage import load_network
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.estimators.storage import load_fit
+from tailfield.families.known_models import make_model
 from tailfield.feedback import warn
-from tailfield.models.known_models import make_model
 from tailfield.models.model import Model
 from tailfield.platform.reports.fit import fit_report, model_name
 from tailfield.platform.tracking import Tracker
@@ -56,9 +56,10 @@ def model(
     risk: str | None = None,
     warp: str = "none",
     warp_seed: int = 0,
+    **parameters: float,
 ) -> Model:
     """A model with known parameters. A warp is drawn from `warp_seed`, and scaled to the sites."""
-    family = {"correlation": correlation, "df": df, "risk": risk, "warp": warp}
+    family = {"correlation": correlation, "df": df, "risk": risk, "warp": warp} | parameters
     return make_model(process, _sites(sites), range, smoothness, warp_seed=warp_seed, **family)  # type: ignore[arg-type]
 
 
@@ -88,8 +89,7 @@ def fit(
             with tempfile.TemporaryDirectory() as folder:
                 store_fit(found, Path(folder))
                 record_fit(run, found, Path(folder))
-    for warning in found.warnings:
-        warn(warning)
+    warn(*found.warnings)
     return found
 
 
@@ -131,8 +131,7 @@ def bootstrap(
     blocks = None if block is None else str(block)
     resampler = Resampler(fit, seed, blocks, hold_warp, tuple(reference))
     found = resample(resampler, replicates, site_draws, Compute(workers, address))
-    for warning in found.warnings:
-        warn(warning)
+    warn(*found.warnings)
     return found
 
 
@@ -156,8 +155,7 @@ def risk(
     compute = Compute(workers, address)
     models = replicate_models(fit, replicates, seed, compute) if replicates else []
     found = risks.assess(fit, question, seed, models, task_map=task_map(compute))
-    for warning in found.warnings:
-        warn(warning)
+    warn(*found.warnings)
     return found
 
 

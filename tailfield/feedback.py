@@ -3,7 +3,7 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 logger = logging.getLogger("tailfield")
@@ -14,14 +14,20 @@ def say(message: str) -> None:
     logger.info("%s", message)
 
 
-def warn(message: str) -> None:
-    logger.warning("Warning: %s", message)
+def warn(*messages: str) -> None:
+    for message in messages:
+        logger.warning("Warning: %s", message)
 
 
 def some_of(names: Sequence[object], most: int = 5) -> str:
     """The first few names, for use inside a sentence."""
     shown = ", ".join(str(name) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def one_of(names: Iterable[str]) -> str:
+    """The names as "a, b or c"."""
+    return " or ".join(", ".join(dict.fromkeys(names)).rsplit(", ", 1))
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from tailfield.cluster.resumable import resumable_map
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.products.resampling.intervals import interval
 from tailfield.products.resampling.replicates import Resampler
 from tailfield.simulators.sampling import simulate
@@ -70,4 +70,4 @@ def test_default_intervals_cover(design):
     means = pd.DataFrame(rows, columns=columns).groupby(["method", "quantity"]).mean()
     print(f"\n{design}\n{means.round(4)}")
     assert len(rows) == 8 * DATA_SETS
-    assert means["coverage"]["default"][["smoothness", "chi_mean"]].between(0.90, 0.98).all()
+    assert means["coverage"]["default"].between(0.90, 0.98).all()

@@ -9,7 +9,7 @@ from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.margin_checks import goodness_of_fit
 from tailfield.diagnostics.tail_dependence import independence_warning
 from tailfield.estimators.margins import fit_margins
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.simulators.sampling import simulate
 from tests.estimators.margins.monthly import monthly_maxima
 

@@ -8,7 +8,7 @@ from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.partitions import recovery
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.known_models import four_region_model, make_model
+from tailfield.families.known_models import four_region_model, make_model
 from tailfield.simulators.sampling import simulate
 
 SITES = Sites.on_grid(40, 40)

@@ -7,7 +7,7 @@ import pytest
 
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.simulators.sampling import simulate
 from tests.estimators.pairwise.cases import scattered
 

@@ -8,7 +8,7 @@ import pytest
 from benchmarks.commands import command, folder_with, in_millimetres
 from benchmarks.measure import measure
 from tailfield.data.space.sites import Sites
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.simulators.sampling import simulate
 
 SITES = Sites.on_grid(200, 150)

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from tailfield.data.space.sites import Sites
-from tailfield.models.known_models import four_region_model, make_model
+from tailfield.families.known_models import four_region_model, make_model
 from tailfield.simulators.gaussian import gaussian_field
 from tailfield.simulators.peaks import SearchedPeaks
 from tailfield.simulators.sampling import simulate

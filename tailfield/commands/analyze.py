@@ -1,14 +1,10 @@
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
 
-from typer import Option
-
-from tailfield.commands.options import Force, OutputPath, Parallel, Tracking
+from tailfield.commands.options import Force, OutputPath, Parallel, Tracking, option
 from tailfield.commands.reading import DataPaths, Reading
 from tailfield.commands.spec_options import ModelOptions
 from tailfield.platform.outcome import Outcome
-from tailfield.platform.tracking import Tracker
 
 
 def analyze(
@@ -18,21 +14,14 @@ def analyze(
     parallel: Parallel,
     tracking: Tracking,
     output: OutputPath = Path("analysis"),
-    replicates: Annotated[
-        int | None,
-        Option(
-            "--replicates",
-            "-B",
-            min=2,
-            help="Bootstrap replicates.",
-            show_default="60; 30 past 400 sites",
-        ),
-    ] = None,
+    replicates: int | None = option(
+        "Bootstrap replicates.", "60; 30 past 400 sites", flags="--replicates -B", min=2
+    ),
     force: Force = False,
 ) -> Outcome:
     """Compare models on held-out sites, then bootstrap the best: the main job."""
     observations = reading.open(data)
-    with Tracker(tracking.experiment_name) as tracker:
+    with tracking.tracker() as tracker:
         from tailfield.estimators.spec import FitSpec
         from tailfield.platform.workflows.analyze import run_analyze
 

@@ -1,57 +1,45 @@
 from pathlib import Path
-from typing import Annotated
 
-from typer import Option
-
-from tailfield.commands.options import FitFolder, Force, OutputPath, Parallel, Seed, Tracking
+from tailfield.commands.options import (
+    FitFolder,
+    Force,
+    OutputPath,
+    Parallel,
+    Seed,
+    Tracking,
+    option,
+)
 from tailfield.platform.outcome import Outcome
-from tailfield.platform.tracking import Tracker
 
 
 def bootstrap(
     fit: FitFolder,
     parallel: Parallel,
     tracking: Tracking,
-    replicates: Annotated[
-        int,
-        Option("--replicates", "-B", help="Time resamples, in each site draw if there are any."),
-    ] = 100,
-    site_draws: Annotated[
-        int | None,
-        Option(
-            metavar="K",
-            help="Also draw K subsets of 80% of the sites, and split the variance.",
-            show_default="all sites",
-        ),
-    ] = None,
-    hold_warp: Annotated[
-        bool, Option("--hold-warp", help="Keep the warp or the regions as fitted.")
-    ] = False,
-    block: Annotated[
-        str | None,
-        Option(
-            metavar="LENGTH|COORD",
-            help="Resample runs of this many rows, or the groups of a coordinate such as season.",
-            show_default="the data's seasons or years, else single rows",
-        ),
-    ] = None,
-    reference: Annotated[
-        list[str] | None,
-        Option(
-            metavar="NAME",
-            help="Give intervals for χ with this site. May be repeated.",
-            show_default="three sites far apart",
-        ),
-    ] = None,
+    replicates: int = option(
+        "Time resamples, in each site draw if there are any.", flags="--replicates -B", default=100
+    ),
+    site_draws: int | None = option(
+        "Also draw K subsets of 80% of the sites, and split the variance.", "all sites", metavar="K"
+    ),
+    hold_warp: bool = option("Keep the warp or the regions as fitted.", default=False),
+    block: str | None = option(
+        "Resample runs of this many rows, or the groups of a coordinate such as season.",
+        "the data's seasons or years, else single rows",
+        metavar="LENGTH|COORD",
+    ),
+    reference: list[str] | None = option(
+        "Give intervals for χ with this site. May be repeated.",
+        "three sites far apart",
+        metavar="NAME",
+    ),
     output: OutputPath = Path("bootstrap"),
     seed: Seed = 0,
-    device: Annotated[
-        str | None, Option(help="auto, cpu or cuda.", show_default="as the fit was made")
-    ] = None,
+    device: str | None = option("auto, cpu or cuda.", "as the fit was made"),
     force: Force = False,
 ) -> Outcome:
     """Refit on resampled times, for intervals. Run it again to resume or to extend it."""
-    with Tracker(tracking.experiment_name) as tracker:
+    with tracking.tracker() as tracker:
         from dataclasses import replace
 
         from tailfield.estimators.storage import load_fit

@@ -2,7 +2,6 @@ from pathlib import Path
 
 from tailfield.commands.options import Force, OutputPath, Parallel, Seed, Tracking
 from tailfield.platform.outcome import Outcome
-from tailfield.platform.tracking import Tracker
 
 
 def demo(
@@ -13,7 +12,7 @@ def demo(
     force: Force = False,
 ) -> Outcome:
     """Analyze simulated rain, and show the truth beside the result."""
-    with Tracker(tracking.experiment_name) as tracker:
+    with tracking.tracker() as tracker:
         from tailfield.platform.workflows.demo import run_demo
 
         return run_demo(seed, output, force, parallel.compute(), tracker)

@@ -3,12 +3,11 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from tailfield.commands.options import Device, Force, OutputPath, Seed, Tracking
+from tailfield.commands.options import Device, Force, OutputPath, Seed, Tracking, option
 from tailfield.commands.reading import DataPaths, Reading
 from tailfield.platform.outcome import Outcome
-from tailfield.platform.tracking import Tracker
 
 
 def estimate(
@@ -19,18 +18,17 @@ def estimate(
     reading: Reading,
     tracking: Tracking,
     output: OutputPath = Path("estimates.nc"),
-    margins: Annotated[
-        str,
-        Option(help="gev or rank, fitted cell by cell; none for data on the unit Fréchet scale."),
-    ] = "none",
-    draws: Annotated[int, Option(min=2, max=100_000, help="Posterior draws a field.")] = 500,
+    margins: str = option(
+        "gev or rank, fitted cell by cell; none for data on the unit Fréchet scale.", default="none"
+    ),
+    draws: int = option("Posterior draws a field.", default=500, min=2, max=100_000),
     device: Device = "auto",
     seed: Seed = 0,
     force: Force = False,
 ) -> Outcome:
     """Posterior draws for each gridded field, as NetCDF, with a report (.html) beside it."""
     observations = reading.open(data)
-    with Tracker(tracking.experiment_name) as tracker:
+    with tracking.tracker() as tracker:
         from tailfield.estimators.networks.storage import load_network
         from tailfield.estimators.problem import choose_device
         from tailfield.platform.workflows.estimate import run_estimate

@@ -5,7 +5,6 @@ from tailfield.commands.options import Force, OutputPath, Parallel, Tracking
 from tailfield.commands.reading import DataPaths, Reading
 from tailfield.commands.spec_options import GeometryOptions, ModelOptions
 from tailfield.platform.outcome import Outcome
-from tailfield.platform.tracking import Tracker
 
 
 def fit(
@@ -20,7 +19,7 @@ def fit(
 ) -> Outcome:
     """Fit one model, and save it with a report."""
     observations = reading.open(data)
-    with Tracker(tracking.experiment_name) as tracker:
+    with tracking.tracker() as tracker:
         from tailfield.estimators.spec import FitSpec
         from tailfield.platform.workflows.fit import run_fit
 

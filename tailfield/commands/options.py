@@ -1,13 +1,32 @@
 """Options that several commands share."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from tailfield.errors import InputError
+from tailfield.platform.tracking import Tracker
+
 if TYPE_CHECKING:
     from tailfield.cluster.compute import Compute
+
+
+def option(
+    help: str,
+    shown: str | bool = True,
+    flags: str = "",
+    default: Any = None,
+    panel: Any = None,
+    **more: Any,
+) -> Any:
+    """An option's declaration, to stand as its default. `shown` describes a default of None."""
+    return Option(
+        default, *flags.split(), help=help, show_default=shown, rich_help_panel=panel, **more
+    )
+
 
 FitFolder = Annotated[
     Path,
@@ -31,34 +50,33 @@ Device = Annotated[str, Option(help="auto, cpu or cuda; auto takes a GPU if ther
 
 @dataclass(frozen=True)
 class Tracking:
-    """Commands hand this to `platform.tracking.Tracker` as `tracking.experiment_name`."""
+    experiment: str = option(
+        "The MLflow experiment that records this run.", default="tailfield", panel="Tracking"
+    )
+    no_track: bool = option("Record nothing in MLflow.", default=False, panel="Tracking")
 
-    experiment: Annotated[
-        str, Option(help="The MLflow experiment that records this run.", rich_help_panel="Tracking")
-    ] = "tailfield"
-    no_track: Annotated[
-        bool, Option("--no-track", help="Record nothing in MLflow.", rich_help_panel="Tracking")
-    ] = False
-
-    @property
-    def experiment_name(self) -> str | None:
-        return None if self.no_track else self.experiment
+    def tracker(self) -> Tracker:
+        return Tracker(None if self.no_track else self.experiment)
 
 
 @dataclass(frozen=True)
 class Parallel:
-    workers: Annotated[
-        int | None,
-        Option(
-            min=1,
-            help="Parallel workers; 1 works in this process.",
-            show_default="every core",
-            rich_help_panel="Ray",
-        ),
-    ] = None
+    workers: int | None = option(
+        "Parallel workers; 1 works in this process.", "every core", panel="Ray", min=1
+    )
     address: Address = None
 
     def compute(self) -> "Compute":
         from tailfield.cluster.compute import Compute
 
         return Compute(self.workers, self.address)
+
+
+def number_pair(text: str, between: str, option: str, example: str) -> tuple[float, float]:
+    try:
+        first, second = map(float, text.lower().split(between))
+    except ValueError:
+        first = second = math.nan
+    if not (math.isfinite(first) and math.isfinite(second)):
+        raise InputError(f"{option} cannot be {text!r}; give two numbers, as in {example}.")
+    return first, second

@@ -1,30 +1,19 @@
 from pathlib import Path
-from typing import Annotated
 
-from typer import Option
-
-from tailfield.commands.options import FitFolder, Force, OutputPath
+from tailfield.commands.options import FitFolder, Force, OutputPath, option
 from tailfield.platform.outcome import Outcome
 
 
 def predict(
     fit: FitFolder,
-    sites: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE",
-            help="A table with the columns site, and x, y or lon, lat.",
-            show_default="the fit's own sites",
-        ),
-    ] = None,
-    reference: Annotated[
-        list[str] | None,
-        Option(
-            metavar="NAME",
-            help="Give χ with this site alone. May be repeated.",
-            show_default="all sites",
-        ),
-    ] = None,
+    sites: Path | None = option(
+        "A table with the columns site, and x, y or lon, lat.",
+        "the fit's own sites",
+        metavar="FILE",
+    ),
+    reference: list[str] | None = option(
+        "Give χ with this site alone. May be repeated.", "all sites", metavar="NAME"
+    ),
     output: OutputPath = Path("prediction.nc"),
     force: Force = False,
 ) -> Outcome:

@@ -2,11 +2,9 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-from typer import Option
-
-from tailfield.commands.options import Force, OutputPath
+from tailfield.commands.options import Force, OutputPath, option
 from tailfield.commands.reading import DataPaths, Reading
 
 if TYPE_CHECKING:
@@ -19,70 +17,43 @@ def prepare(
     data: DataPaths,
     reading: Reading,
     output: OutputPath = Path("prepared.nc"),
-    season: Annotated[
-        str | None,
-        Option(
-            metavar="MONTHS",
-            help="Keep these months: DJF, Nov-Mar or 6,7,8. December stays with the next January.",
-            show_default="all",
-        ),
-    ] = None,
-    total: Annotated[
-        str | None,
-        Option(
-            "--sum",
-            metavar="BLOCK",
-            help=f"Add up over each block: {_BLOCKS}.",
-            show_default="no sums",
-        ),
-    ] = None,
-    mean: Annotated[
-        str | None,
-        Option(
-            metavar="BLOCK", help="Average over each block, as for --sum.", show_default="no means"
-        ),
-    ] = None,
-    rolling: Annotated[
-        bool, Option("--rolling", help="Take --sum or --mean over the length up to every row.")
-    ] = False,
-    negate: Annotated[
-        bool, Option("--negate", help="Change the sign, to study minima as maxima.")
-    ] = False,
-    maxima: Annotated[
-        str | None,
-        Option(
-            metavar="BLOCK", help=f"Take each block's maximum: {_BLOCKS}.", show_default="no maxima"
-        ),
-    ] = None,
-    year_start: Annotated[
-        int | None,
-        Option(
-            min=1,
-            max=12,
-            metavar="MONTH",
-            help="The month in which a year begins, from 1 to 12.",
-            show_default="1, or 10 for a water year",
-        ),
-    ] = None,
-    max_missing: Annotated[
-        float,
-        Option(
-            metavar="SHARE",
-            help="The share of a block that a maximum or mean may lack. A sum allows no gap.",
-        ),
-    ] = 0.1,
-    thin: Annotated[
-        int | None, Option(min=1, metavar="N", help="Keep one row in N.", show_default="every row")
-    ] = None,
-    decluster: Annotated[
-        int | None,
-        Option(
-            min=1,
-            metavar="N",
-            help="Keep the peaks of the spatial mean, over N time steps apart.",
-            show_default="every row",
-        ),
-    ] = None,
+    season: str | None = option(
+        "Keep these months: DJF, Nov-Mar or 6,7,8. December stays with the next January.",
+        "all",
+        metavar="MONTHS",
+    ),
+    total: str | None = option(
+        f"Add up over each block: {_BLOCKS}.", "no sums", flags="--sum", metavar="BLOCK"
+    ),
+    mean: str | None = option(
+        "Average over each block, as for --sum.", "no means", metavar="BLOCK"
+    ),
+    rolling: bool = option(
+        "Take --sum or --mean over the length up to every row.", flags="--rolling", default=False
+    ),
+    negate: bool = option("Change the sign, to study minima as maxima.", default=False),
+    maxima: str | None = option(
+        f"Take each block's maximum: {_BLOCKS}.", "no maxima", metavar="BLOCK"
+    ),
+    year_start: int | None = option(
+        "The month in which a year begins, from 1 to 12.",
+        "1, or 10 for a water year",
+        min=1,
+        max=12,
+        metavar="MONTH",
+    ),
+    max_missing: float = option(
+        "The share of a block that a maximum or mean may lack. A sum allows no gap.",
+        default=0.1,
+        metavar="SHARE",
+    ),
+    thin: int | None = option("Keep one row in N.", "every row", min=1, metavar="N"),
+    decluster: int | None = option(
+        "Keep the peaks of the spatial mean, over N time steps apart.",
+        "every row",
+        min=1,
+        metavar="N",
+    ),
     force: Force = False,
 ) -> "Outcome":
     """Cut boxes and seasons, and take sums, means or block maxima; write NetCDF."""

@@ -1,18 +1,11 @@
-from typing import Annotated
-
-from typer import Option
-
+from tailfield.commands.options import option
 from tailfield.platform.outcome import Outcome
 
 
 def runs(
-    experiment: Annotated[
-        str | None, Option(help="List this MLflow experiment alone.", show_default="all")
-    ] = None,
-    limit: Annotated[int, Option(min=1, help="Most runs to list.")] = 30,
-    nested: Annotated[
-        bool, Option("--nested", help="Also list the runs within analyses and studies.")
-    ] = False,
+    experiment: str | None = option("List this MLflow experiment alone.", "all"),
+    limit: int = option("Most runs to list.", default=30, min=1),
+    nested: bool = option("Also list the runs within analyses and studies.", default=False),
 ) -> Outcome:
     """List the recorded runs, newest first."""
     from tailfield.platform.workflows.runs import list_runs

@@ -1,7 +1,6 @@
 from tailfield.commands.options import FitFolder, Seed, Tracking
 from tailfield.commands.reading import DataPaths, Reading
 from tailfield.platform.outcome import Outcome
-from tailfield.platform.tracking import Tracker
 
 
 def score(
@@ -9,7 +8,7 @@ def score(
 ) -> Outcome:
     """Score a fit on other times or other sites. Lower is better."""
     observations = reading.open(data)
-    with Tracker(tracking.experiment_name) as tracker:
+    with tracking.tracker() as tracker:
         from tailfield.platform.workflows.score import run_score
 
         return run_score(fit, observations, seed, tracker)

@@ -3,9 +3,9 @@
 import os
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from tailfield.commands.options import Device
+from tailfield.commands.options import Device, option
 from tailfield.platform.outcome import Outcome
 
 
@@ -18,20 +18,17 @@ def serve(
             show_default=False,
         ),
     ],
-    host: Annotated[
-        str, Option(help="The address to listen on. Any but loopback needs a token.")
-    ] = "127.0.0.1",
-    port: Annotated[
-        int, Option(min=0, max=65535, help="The port to listen on; 0 takes any free one.")
-    ] = 8000,
-    token: Annotated[
-        str | None,
-        Option(
-            help="The bearer token that clients must send. The variable keeps it out of `ps`.",
-            show_default="TAILFIELD_TOKEN, else none",
-        ),
-    ] = None,
-    workers: Annotated[int, Option(min=1, max=64, help="Replicas of the model.")] = 1,
+    host: str = option(
+        "The address to listen on. Any but loopback needs a token.", default="127.0.0.1"
+    ),
+    port: int = option(
+        "The port to listen on; 0 takes any free one.", default=8000, min=0, max=65535
+    ),
+    token: str | None = option(
+        "The bearer token that clients must send. The variable keeps it out of `ps`.",
+        "TAILFIELD_TOKEN, else none",
+    ),
+    workers: int = option("Replicas of the model.", default=1, min=1, max=64),
     device: Device = "auto",
 ) -> Outcome:
     """Answer HTTP requests with a network or a fit, until Ctrl-C."""

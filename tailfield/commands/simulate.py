@@ -1,102 +1,62 @@
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-from typer import Option
-
-from tailfield.commands.numbers import number_pair
-from tailfield.commands.options import Force, OutputPath, Parallel, Seed
+from tailfield.commands.options import Force, OutputPath, Parallel, Seed, number_pair, option
 from tailfield.errors import InputError
+from tailfield.feedback import one_of
 from tailfield.platform.outcome import Outcome
+from tailfield.registries import FAMILIES, SIMULATED
 
-
-def _model_option(help: str, default: str | bool = False) -> Any:
-    return Option(help=help, show_default=default, rich_help_panel="A known model")
+_known = partial(option, panel="A known model")
 
 
 @dataclass(frozen=True)
 class Truth:
-    process: Annotated[
-        str | None,
-        _model_option(
-            "r-pareto, brown-resnick, inverted-brown-resnick, schlather, smith or extremal-t; "
-            "or max-mixture, inverted-max-mixture, gaussian-mixture or gaussian-copula, which "
-            "cannot be fitted.",
-            "r-pareto",
-        ),
-    ] = None
-    range: Annotated[
-        float | None,
-        _model_option(
-            "In map units, or km for longitude and latitude.", "a fifth of the domain's side"
-        ),
-    ] = None
-    smoothness: Annotated[
-        float | None,
-        _model_option("Above 0 and at most 2 (20 for matern and cauchy).", "1, and 2 for smith"),
-    ] = None
-    correlation: Annotated[
-        str | None,
-        _model_option("powexp, matern or cauchy, for schlather and extremal-t.", "powexp"),
-    ] = None
-    df: Annotated[float | None, _model_option("Degrees of freedom of extremal-t.", "4")] = None
-    risk: Annotated[
-        str | None, _model_option("sum, max, site:NAME or sum:BETA, for r-pareto.", "sum")
-    ] = None
-    warp: Annotated[
-        str | None,
-        _model_option(
-            "none, linear, radial, arch1 to arch4, or units such as aw,rbf1,mobius.", "none"
-        ),
-    ] = None
-    warp_seed: Annotated[
-        int | None, _model_option("Seed of the warp's weights; --seed leaves them alone.", "0")
-    ] = None
+    process: str | None = _known(
+        f"{one_of(FAMILIES)}; or {one_of(SIMULATED)}, which cannot be fitted.", "r-pareto"
+    )
+    range: float | None = _known(
+        "In map units, or km for longitude and latitude.", "a fifth of the domain's side"
+    )
+    smoothness: float | None = _known(
+        "Above 0 and at most 2 (20 for matern and cauchy).", "1, and 2 for smith"
+    )
+    correlation: str | None = _known(
+        "powexp, matern or cauchy, for schlather and extremal-t.", "powexp"
+    )
+    df: float | None = _known("Degrees of freedom of extremal-t.", "4")
+    risk: str | None = _known("sum, max, site:NAME or sum:BETA, for r-pareto.", "sum")
+    warp: str | None = _known(
+        "none, linear, radial, arch1 to arch4, or units such as aw,rbf1,mobius.", "none"
+    )
+    warp_seed: int | None = _known("Seed of the warp's weights; --seed leaves them alone.", "0")
 
 
 def simulate(
     truth: Truth,
     parallel: Parallel,
-    fit: Annotated[
-        Path | None,
-        Option(
-            "--from",
-            metavar="FIT",
-            help="Simulate this fitted model.",
-            show_default="a known model",
-        ),
-    ] = None,
-    data_units: Annotated[
-        bool,
-        Option("--data-units", help="With --from: pass the values through the fit's margins."),
-    ] = False,
-    grid: Annotated[
-        str | None,
-        Option(metavar="NXxNY", help="Columns by rows, in cells.", show_default="the fit's sites"),
-    ] = None,
-    extent: Annotated[
-        str | None,
-        Option(
-            metavar="LOW,HIGH",
-            help="Coordinates of the grid's first and last cell on its longer side, in map units.",
-            show_default="0,1",
-        ),
-    ] = None,
-    sites: Annotated[
-        Path | None,
-        Option(
-            metavar="FILE",
-            help="A table with the columns site, and x, y or lon, lat.",
-            show_default="the fit's sites",
-        ),
-    ] = None,
-    n: Annotated[int, Option("-n", min=1, help="How many fields or events.")] = 100,
+    fit: Path | None = option(
+        "Simulate this fitted model.", "a known model", flags="--from", metavar="FIT"
+    ),
+    data_units: bool = option(
+        "With --from: pass the values through the fit's margins.", default=False
+    ),
+    grid: str | None = option("Columns by rows, in cells.", "the fit's sites", metavar="NXxNY"),
+    extent: str | None = option(
+        "Coordinates of the grid's first and last cell on its longer side, in map units.",
+        "0,1",
+        metavar="LOW,HIGH",
+    ),
+    sites: Path | None = option(
+        "A table with the columns site, and x, y or lon, lat.", "the fit's sites", metavar="FILE"
+    ),
+    n: int = option("How many fields or events.", flags="-n", default=100, min=1),
     output: OutputPath = Path("simulation.nc"),
     seed: Seed = 0,
     force: Force = False,
-    no_track: Annotated[
-        bool, Option("--no-track", help="Simulations are never tracked.", hidden=True)
-    ] = False,
+    no_track: bool = option("Simulations are never tracked.", default=False, hidden=True),
 ) -> Outcome:
     """Draw independent fields or events into a NetCDF file, or a Zarr store named *.zarr."""
     given = {name: value for name, value in vars(truth).items() if value is not None}

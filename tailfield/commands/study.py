@@ -1,11 +1,10 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from tailfield.commands.options import Force, OutputPath, Parallel, Tracking
+from tailfield.commands.options import Force, OutputPath, Parallel, Tracking, option
 from tailfield.platform.outcome import Outcome
-from tailfield.platform.tracking import Tracker
 
 
 def study(
@@ -19,18 +18,12 @@ def study(
     ],
     parallel: Parallel,
     tracking: Tracking,
-    reduced: Annotated[
-        bool, Option("--reduced", help="Use the file's reduced size, which takes minutes.")
-    ] = False,
-    dry_run: Annotated[
-        bool, Option("--dry-run", help="Check the file, count its tasks and estimate their time.")
-    ] = False,
-    repeats: Annotated[
-        int | None, Option(min=1, help="Data sets for each scenario.", show_default="the file's")
-    ] = None,
-    seed: Annotated[
-        int | None, Option(min=0, help="Seed of every random choice.", show_default="the file's")
-    ] = None,
+    reduced: bool = option("Use the file's reduced size, which takes minutes.", default=False),
+    dry_run: bool = option(
+        "Check the file, count its tasks and estimate their time.", default=False
+    ),
+    repeats: int | None = option("Data sets for each scenario.", "the file's", min=1),
+    seed: int | None = option("Seed of every random choice.", "the file's", min=0),
     output: OutputPath = Path("study"),
     force: Force = False,
 ) -> Outcome:
@@ -45,5 +38,5 @@ def study(
     )
     if dry_run:
         return plan_study(found, parallel.compute())
-    with Tracker(tracking.experiment_name) as tracker:
+    with tracking.tracker() as tracker:
         return run_study(found, reduced, output, force, parallel.compute(), tracker)

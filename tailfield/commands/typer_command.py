@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
+from typer.models import OptionInfo
 
 if TYPE_CHECKING:
     from tailfield.platform.outcome import Outcome
@@ -24,6 +25,9 @@ def as_command(function: Callable[..., "Outcome | None"]) -> Callable[..., None]
     spread = [p for p in own if p.name not in groups]
     for group in groups.values():
         spread += inspect.signature(group).parameters.values()  # type: ignore[arg-type]
+    for p in spread:  # A switch that is off by default needs no --no- form.
+        if isinstance(p.default, OptionInfo) and p.default.default is False:
+            p.default.param_decls = (f"--{p.name.replace('_', '-')}",)
     keyword = inspect.Parameter.KEYWORD_ONLY
     spread.append(inspect.Parameter("as_json", keyword, default=False, annotation=_Json))
 

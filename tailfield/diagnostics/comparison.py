@@ -10,7 +10,7 @@ import pandas as pd
 
 from tailfield.data.records.calendar import time_blocks
 from tailfield.data.records.observations import Observations
-from tailfield.diagnostics.scores import MOST_SCORED_PAIRS, pair_loss
+from tailfield.diagnostics.scores import MOST_SCORED_PAIRS
 from tailfield.errors import InputError, RunError
 from tailfield.estimators.fitting import estimate_dependence
 from tailfield.estimators.problem import Problem, TaskMap
@@ -99,7 +99,8 @@ class Comparison:
         numbers = rng.choice(total, min(total, MOST_SCORED_PAIRS), replace=False)
         first, second = held[numbers // count], numbers % count
         once = (first < second) | ~np.isin(second, held)
-        return pair_loss(model, self.base, test.values, test.sites, first[once], second[once])
+        pairs = np.array([first[once], second[once]])
+        return self.base.estimator.pair_loss(model, self.base, test.values, test.sites, pairs)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tailfield.diagnostics.pair_scores import PairScores
+from tailfield.estimators.empirical import levels_of_pairs
 
 _BETAS = np.arange(100) / 100
 _FEWEST_EXCEEDANCES = 8
@@ -17,11 +17,11 @@ def conditional_extremes(
     Margins are exponential, 0 ≤ α ≤ 1 and 0 ≤ β < 1. `expectation` is αu + u^β μ (Richards and
     Wadsworth 2021, §4.1). A pair with too few exceedances is NaN.
     """
-    pairs = PairScores.of(values, first, second)
-    fitted = np.full((len(pairs), 3), np.nan)
-    for site in np.unique(pairs.first):
-        rows, times = np.flatnonzero(pairs.first == site), pairs.scores[site] > q
-        x, y = pairs.scores[site, times], pairs.scores[np.ix_(pairs.second[rows], times)]
+    scores, first, second = levels_of_pairs(values, first, second)
+    fitted = np.full((len(first), 3), np.nan)
+    for site in np.unique(first):
+        rows, times = np.flatnonzero(first == site), scores[site] > q
+        x, y = scores[site, times], scores[np.ix_(second[rows], times)]
         fitted[rows] = _profile(-np.log1p(-x), -np.log1p(-y.T))
     alpha, beta, mu = fitted.T
     u = -np.log1p(-q)

@@ -8,8 +8,7 @@ where the ranks of each site's block maxima stand for F.
 import numpy as np
 
 from tailfield.data.space.sites import Sites
-from tailfield.diagnostics.pair_scores import PairScores
-from tailfield.estimators.empirical import madogram_chi
+from tailfield.estimators.empirical import levels_of_pairs, madogram_chi
 
 DIRECTIONS = ("east–west", "northeast–southwest", "north–south", "northwest–southeast")
 _WANTED_BLOCKS = 60
@@ -19,8 +18,7 @@ _MOST_GAPS = 0.2
 
 def madogram_theta(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """θ from block maxima (time, site). Chance can carry it past 2."""
-    pairs = PairScores.of(values, first, second)
-    return 2 - madogram_chi(pairs.scores, pairs.first, pairs.second)
+    return 2 - madogram_chi(*levels_of_pairs(values, first, second))
 
 
 def directions(sites: Sites, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,45 +1,30 @@
 """Do the margins fit? The checks of Shao, Richards and Huser, Appendix C."""
 
-import functools
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from tailfield.data.memory.slices import bounded_slices
-from tailfield.data.records import calendar
 from tailfield.data.records.observations import Observations
 from tailfield.estimators.margins.fallbacks import ENOUGH_VALUES
-from tailfield.estimators.margins.likelihood import Samples
+from tailfield.estimators.margins.kolmogorov import ks_distance, scaled
 from tailfield.estimators.margins.newton import maximise
+from tailfield.estimators.margins.rank import RankMargins
 from tailfield.estimators.margins.tails import excesses_above
-from tailfield.models.margins import GEVMargins, GPDMargins, Margins, RankMargins
-from tailfield.models.margins.shape import bend
+from tailfield.models.margins import Margins, Rows
 
 FALSE_DISCOVERY_RATE = 0.05
 _FEWEST_TO_TEST = 8
-_NULL_SAMPLES = 1000
 
 
 def fitted_survival(observations: Observations, margins: Margins, sites: np.ndarray) -> np.ndarray:
     """Sorted survival probabilities (site, order) of the values that a formula describes: all
     maxima, or a tail's excesses. They are uniform if the formula is right. NaN pads the rows."""
-    chosen, values = margins.take(sites), observations.values[:, sites]
-    survival = chosen.survival(values, calendar.months(observations) if margins.seasonal else None)
-    if isinstance(chosen, GPDMargins):
-        survival = np.where(values > chosen["threshold"], survival / chosen["rate"], np.nan)
+    chosen = margins.take(sites).at(rows=Rows.of(observations))
+    survival, share = chosen.survival(observations.values[:, sites]), chosen.fitted_share()
+    survival /= np.where(survival < share, share, np.nan)
     longest = np.count_nonzero(~np.isnan(survival), axis=0).max()
     return np.sort(survival.T, axis=1)[:, : max(longest, 1)]
-
-
-def ks_distance(ordered: np.ndarray) -> np.ndarray:
-    """The Kolmogorov–Smirnov distance of sorted rows from the uniform distribution.
-
-    Tied values are judged at their mean rank, so that rounding alone fails no site.
-    """
-    count = np.count_nonzero(~np.isnan(ordered), axis=1).clip(1)
-    ranks = (count + 1) * (1 - RankMargins.of(ordered.T, np.arange(len(count))).survival(ordered.T))
-    return np.fmax.reduce(np.abs(ordered.T - (ranks - 0.5) / count), axis=0) + 0.5 / count
 
 
 def goodness_of_fit(observations: Observations, margins: Margins) -> pd.DataFrame:
@@ -50,17 +35,14 @@ def goodness_of_fit(observations: Observations, margins: Margins) -> pd.DataFram
     so that many sites bring no more false alarms than few. Times are taken as independent.
     """
     distance, count = np.full(len(margins), np.nan), np.zeros(len(margins), dtype=np.int64)
-    if "shape" in margins.parameters:
+    if margins.fitted_share().any():
         for block in bounded_slices(len(margins), len(observations), size=2**20):
             ordered = fitted_survival(observations, margins, np.arange(len(margins))[block])
             distance[block], count[block] = ks_distance(ordered), (~np.isnan(ordered)).sum(axis=1)
-    statistic = np.where(count >= _FEWEST_TO_TEST, _scaled(distance, count.clip(1)), np.nan)
+    statistic = np.where(count >= _FEWEST_TO_TEST, scaled(distance, count.clip(1)), np.nan)
     textbook = p_value = special.kolmogorov(statistic)
-    # Smoothed parameters follow a site's own values too loosely for the correction to hold.
-    if np.isfinite(statistic).any() and not margins.parameters.attrs.get("smoothed"):
-        size = int(np.clip(np.median(count), ENOUGH_VALUES, 100))
-        shape = round(max(margins.parameters.attrs["typical_shape"], -0.4), 1)
-        mean, deviation = _null_of_log_statistic(isinstance(margins, GEVMargins), size, shape)
+    if np.isfinite(statistic).any() and (null := margins.null_of_test(int(np.median(count)))):
+        mean, deviation = null
         p_value = special.ndtr((mean - np.log(statistic)) / deviation)
         p_value = np.where(margins["treatment"] == 0, p_value, textbook)
     table = {"site": margins.names, "count": count, "distance": distance, "p_textbook": textbook}
@@ -86,24 +68,6 @@ def threshold_stability(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
         coefficients, converged = maximise(excesses.take(enough))
         row[enough[converged]] = coefficients[converged, -1]
     return shapes
-
-
-def _scaled(distance: np.ndarray, count: np.ndarray | int) -> np.ndarray:
-    """Stephens's (1970) scaling, under which the distance's law hardly depends on the count."""
-    return distance * (np.sqrt(count) + 0.12 + 0.11 / np.sqrt(count))
-
-
-@functools.cache
-def _null_of_log_statistic(maxima: bool, size: int, shape: float) -> tuple[float, float]:
-    """A normal law for the log statistic of simulated, refitted samples (as in Lilliefors's test).
-    Its far tail, which many sites call on, errs toward passing."""
-    w = np.random.default_rng(0).exponential(size=(_NULL_SAMPLES, size))
-    samples = Samples(
-        bend(-np.log(w) if maxima else w, shape), np.ones((size, 1)) if maxima else None
-    )
-    coefficients, converged = maximise(samples)
-    statistic = _scaled(ks_distance(np.sort(samples.survival(coefficients)[converged])), size)
-    return float(np.log(statistic).mean()), float(np.log(statistic).std())
 
 
 def _discoveries(p_values: np.ndarray) -> np.ndarray:

@@ -10,16 +10,15 @@ from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.agreement import chi_level, empirical_chi
 from tailfield.diagnostics.censored import censored_nll
 from tailfield.errors import InputError
-from tailfield.estimators.defaults import MOST_DENSE_SITES
-from tailfield.estimators.fitting import margins_for, standardise
-from tailfield.estimators.pairwise import holdout_loss
+from tailfield.estimators.margins import margins_for
+from tailfield.estimators.method import MOST_DENSE_SITES
 from tailfield.estimators.pareto.dense import GradientScore
 from tailfield.estimators.pareto.events import Events
 from tailfield.estimators.pareto.vecchia import VecchiaGradientScore
-from tailfield.estimators.pareto.wls import squared_errors
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.feedback import say
+from tailfield.models.margins import standardise
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 
@@ -34,33 +33,16 @@ def score(fit: Fit, observations: Observations, seed: int = 0) -> dict[str, floa
     if len(sites) < 2:
         raise InputError("A score needs at least two sites; give data with more.")
     values = _standardised(fit, observations)
-    ends = sample_pairs(sites, MOST_SCORED_PAIRS, "simple", seed)
-    modelled = model.pair_chi(sites, *ends, chi_level(spec))
+    ends = np.array(sample_pairs(sites, MOST_SCORED_PAIRS, "simple", seed))
+    modelled = model.pair_chi(sites, ends[0], ends[1], chi_level(spec))
     errors = modelled - empirical_chi(values, sites, spec, *ends)
     scores = {"cep_rmse": np.sqrt(np.nanmean(errors**2)), "cep_bias": np.nanmean(errors)}
-    loss = pair_loss(model, spec, values, sites, *ends)
-    if spec.process != "r-pareto":
-        scores["pairwise_nll"] = loss
-    else:
+    scores[spec.estimator.score_name] = spec.estimator.pair_loss(model, spec, values, sites, ends)
+    if model.events is not None:
         events = Events.of(values, sites, spec)
-        scores |= {"cep_loss": loss, "events": len(events.z)}
+        scores["events"] = len(events.z)
         scores |= _gradient_score(model, events) | _censored(model, events, seed)
     return {name: float(value) for name, value in scores.items()}
-
-
-def pair_loss(
-    model: Model,
-    spec: FitSpec,
-    values: np.ndarray,
-    sites: Sites,
-    first: np.ndarray,
-    second: np.ndarray,
-) -> float:
-    """The mean loss of these pairs: the WLS loss for r-Pareto, else the pairwise likelihood's."""
-    if spec.process != "r-pareto":
-        return holdout_loss(model, values, sites, first, second, spec.threshold)
-    both = model.pair_chi(sites, first, second), empirical_chi(values, sites, spec, first, second)
-    return float(squared_errors(*map(torch.from_numpy, both)).nanmean())
 
 
 def _scoring_spec(fit: Fit, sites: Sites) -> FitSpec:
@@ -86,7 +68,7 @@ def _standardised(fit: Fit, data: Observations) -> np.ndarray:
             margins = margins.take(index)
         else:
             say("These sites are new to the fit, so their margins are fitted here.")
-            margins = margins_for(data, fit.spec)[0]
+            margins = margins_for(data, fit.spec)
     return standardise(data, margins, fit.model.process.scale)
 
 

@@ -1,19 +1,17 @@
 """Empirical χ_q, and whether it fades as q rises."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
-from tailfield.data.records import calendar
 from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
-from tailfield.diagnostics.pair_scores import PairScores
+from tailfield.estimators.empirical import levels_of_pairs
 from tailfield.estimators.result import Fit
-from tailfield.models.margins.base import Margins
-from tailfield.models.processes import InvertedBrownResnick
+from tailfield.registries import FAMILIES
 
 _TIME_BLOCKS = 30
 _MOST_VALUES = 3_000_000
@@ -29,7 +27,7 @@ def chi_by_level(
 
     Only the times that both sites have count. A pair with no exceedance is NaN.
     """
-    _, single, joint = _counts(PairScores.of(values, first, second), levels, 1)
+    _, single, joint = _counts(levels_of_pairs(values, first, second), levels, 1)
     with np.errstate(invalid="ignore"):
         return (joint / single)[..., 0]
 
@@ -62,7 +60,7 @@ def fading(observations: Observations) -> Fading | None:
         return None
     pairs = _pairs_at_all_scales(observations.sites, min(1500, max(_MOST_VALUES // n_times, 50)))
     levels = level_range(n_times)
-    counts = np.array(_counts(PairScores.of(observations.values, *pairs), levels, _TIME_BLOCKS))
+    counts = np.array(_counts(levels_of_pairs(observations.values, *pairs), levels, _TIME_BLOCKS))
     total = counts.sum(axis=-1, keepdims=True)
     both, single, joint = np.concatenate([total, total - counts], axis=-1)
     with np.errstate(all="ignore"):
@@ -82,7 +80,7 @@ def fading(observations: Observations) -> Fading | None:
 
 def independence_warning(observations: Observations) -> str | None:
     """A sentence if the data look asymptotically independent."""
-    if observations.attrs.get("process") == "r-pareto":
+    if (name := observations.attrs.get("process")) in FAMILIES and "events" in FAMILIES[name].rows:
         return None  # Rows that were picked for being extreme hold no series of levels to compare.
     found = fading(observations)
     if found is None or found.p_value > _SIGNIFICANCE or found.decay < _LEAST_DECAY:
@@ -97,18 +95,10 @@ def independence_warning(observations: Observations) -> str | None:
 
 def overstated_dependence(fit: Fit) -> list[str]:
     """`independence_warning` for a fit's data, unless its process allows for that."""
-    if isinstance(fit.model.process, InvertedBrownResnick):
+    if not fit.model.process.lasting:
         return []
-    warning = independence_warning(without_seasons(fit.data, fit.model.margins))
+    warning = independence_warning(fit.steady_data)
     return [warning] if warning else []
-
-
-def without_seasons(observations: Observations, margins: Margins | None) -> Observations:
-    """Take out a seasonal cycle, which all sites share and which would pass for dependence."""
-    if margins is None or not margins.seasonal:
-        return observations
-    values = margins.standardise(observations.values, "exponential", calendar.months(observations))
-    return replace(observations, values=values)
 
 
 def _pairs_at_all_scales(sites: Sites, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -120,16 +110,17 @@ def _pairs_at_all_scales(sites: Sites, count: int) -> tuple[np.ndarray, np.ndarr
     return np.repeat(anchors, len(orders)), neighbours.ravel()
 
 
-def _counts(scores: PairScores, levels: Sequence[float], blocks: int) -> list[np.ndarray]:
+def _counts(ranked: list[np.ndarray], levels: Sequence[float], blocks: int) -> list[np.ndarray]:
     """By (level, pair, run of time): times with both seen, with one above (mean), and with both."""
-    seen = _packed(~np.isnan(scores.scores), blocks)
-    above = np.stack([_packed(scores.scores > level, blocks) for level in levels])
+    scores, first, second = ranked
+    seen = _packed(~np.isnan(scores), blocks)
+    above = np.stack([_packed(scores > level, blocks) for level in levels])
 
     def count(bits: np.ndarray) -> np.ndarray:
         return np.bitwise_count(bits).sum(axis=-1, dtype=np.int64)
 
-    left, right = above[:, scores.first], above[:, scores.second]
-    shared = seen[scores.first] & seen[scores.second]
+    left, right = above[:, first], above[:, second]
+    shared = seen[first] & seen[second]
     single = (count(left & shared) + count(right & shared)) / 2
     return [np.broadcast_to(count(shared), single.shape), single, count(left & right)]
 

@@ -5,17 +5,13 @@ No model is fitted to triples, so they check it afresh (Richards and Wadsworth 2
 
 import numpy as np
 import pandas as pd
-import torch
-from scipy import special
-from scipy.integrate import quad_vec
 from scipy.spatial import KDTree
 
 from tailfield.data.memory.slices import bounded_slices
 from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.madogram import sites_apart
-from tailfield.models.margins.rank import uniform_scores
+from tailfield.estimators.margins.rank import uniform_scores
 from tailfield.models.model import Model
-from tailfield.models.processes import InvertedBrownResnick, Process, RPareto
 
 _CANDIDATES = 500
 _NEIGHBOURS = 16
@@ -76,46 +72,6 @@ def stationary_weights(
 def model_triplewise(
     model: Model, sites: Sites, triples: np.ndarray, q: float | None = None
 ) -> np.ndarray:
-    """The model's triplewise χ_q, or its limit 3 − θ₁₂ − θ₁₃ − θ₂₃ + θ₁₂₃ where q is None."""
-    process, gamma = model.process, _sides(model, sites, triples)
-    theta, theta3 = process.theta(torch.from_numpy(gamma)).numpy(), _theta3(process, gamma)
-    if isinstance(process, InvertedBrownResnick):
-        return np.zeros(len(triples)) if q is None else (1 - q) ** (theta3 - 1)
-    if q is None or isinstance(process, RPareto):
-        return np.maximum(3 - theta.sum(axis=1) + theta3, 0)
-    return (1 - 3 * q + (q**theta).sum(axis=1) - q**theta3) / (1 - q)
-
-
-def _sides(model: Model, sites: Sites, triples: np.ndarray) -> np.ndarray:
-    """γ of the side that faces each corner of each triple."""
-    return model.geometry.pairs(sites, np.roll(triples, 1, axis=1), np.roll(triples, 2, axis=1))
-
-
-def _theta3(process: Process, facing: np.ndarray) -> np.ndarray:
-    """A sum over corners of bivariate probabilities: normal for Brown–Resnick (Huser and Davison
-    2013), and Student's t for the extremal-t, of which Schlather's has one degree of freedom."""
-    facing = np.maximum(facing, 1e-100)
-    a, b = np.roll(facing, 1, axis=1), np.roll(facing, 2, axis=1)
-    if not process.correlated:
-        correlation = (a + b - facing) / (2 * np.sqrt(a * b))
-        return _bivariate_cdf(np.sqrt(a / 2), np.sqrt(b / 2), correlation, np.inf).sum(axis=1)
-    df = process.summary().get("df", 1.0) + 1
-    correlation = (a + b - a * b - facing) / np.sqrt(a * (2 - a) * b * (2 - b))
-    h, k = (np.sqrt(df * gamma / (2 - gamma)) for gamma in (a, b))
-    return _bivariate_cdf(h, k, correlation, df).sum(axis=1)
-
-
-def _bivariate_cdf(h: np.ndarray, k: np.ndarray, correlation: np.ndarray, df: float) -> np.ndarray:
-    """P(X ≤ h, Y ≤ k) for h, k ≥ 0, integrated down from correlation 1 (Genz 2004).
-
-    It holds at correlations of ±1, which sites in a line have under Smith's model.
-    """
-    span = np.arccos(np.clip(correlation, -1, 1))
-
-    def slope(fraction: float) -> np.ndarray:
-        angle = np.clip(fraction * span, 1e-100, np.pi - 1e-7)
-        form = ((h - k) / np.sin(angle)) ** 2 + 2 * h * k / (1 + np.cos(angle))
-        return span * (np.exp(-form / 2) if df == np.inf else (1 + form / df) ** (-df / 2))
-
-    integral = quad_vec(slope, 0, 1, epsabs=1e-10, norm="max")[0]
-    return special.stdtr(df, np.minimum(h, k)) - integral / (2 * np.pi)
+    """The model's triplewise χ_q, or its limit where q is None."""
+    facing = model.geometry.pairs(sites, np.roll(triples, 1, axis=1), np.roll(triples, 2, axis=1))
+    return model.process.triple_chi(facing, q)

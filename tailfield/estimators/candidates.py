@@ -3,49 +3,50 @@
 from typing import Any
 
 from tailfield.data.records.observations import Observations
-from tailfield.estimators.defaults import MOST_DENSE_SITES, resolve
+from tailfield.estimators.defaults import resolve
 from tailfield.estimators.fitting import can_warp
 from tailfield.estimators.spec import FitSpec
+from tailfield.models.process import Process
+from tailfield.registries import FAMILIES
 
 _FEWEST_FOR_LINEAR, _FEWEST_FOR_DEEP, _FEWEST_FOR_FINE, _FEWEST_FOR_REGIONS = 8, 20, 50, 100
 _MOST_FOR_SPLINE = 400
 _SITES_A_REGION, _MOST_REGIONS = 16, 100
-_PAIRS_ON_MANY_SITES = 20_000  # An analysis makes some fifty fits, and more pairs gain little.
 
 
 def candidates(given: FitSpec, data: Observations) -> dict[str, FitSpec]:
     """Resolved specs by name, `stationary` first. Each needs sites enough to be told apart."""
     base, count = resolve(given, data), len(data.sites)
     changes: dict[str, dict[str, Any]] = {"stationary": {}}
-    if base.process != "r-pareto" and given.process is None and given.correlation is None:
-        if base.process != "inverted-brown-resnick":
-            base = base.replace(process="brown-resnick", correlation=None)
-            changes |= {name: {"process": name} for name in ("schlather", "extremal-t")}
-        if base.process == "brown-resnick" and can_warp(data, "linear"):
-            changes["smith"] = {"process": "smith"}
+    rivals = [] if given.process or given.correlation else _rivals(base, data)
+    if rivals:
+        base = base.replace(process=rivals.pop(0).name, correlation=None)
+        changes |= {family.name: {"process": family.name} for family in rivals}
     warps = _warps(base, count) if can_warp(data, "linear") else []
     changes |= {warp: {"warp": warp} for warp in warps}
-    if "extremal-t" in changes:
-        changes |= {f"extremal-t {w}": {"process": "extremal-t", "warp": w} for w in warps[:1]}
-    if str(base.process).endswith("brown-resnick") and count >= _FEWEST_FOR_REGIONS:
+    for name in [family.name for family in rivals if family().summary()]:  # The flexible ones.
+        changes |= {f"{name} {warp}": {"process": name, "warp": warp} for warp in warps[:1]}
+    if "regions" in base.family.geometries and count >= _FEWEST_FOR_REGIONS:
         side = int(min(count / _SITES_A_REGION, _MOST_REGIONS) ** 0.5 + 0.5)
         changes["regions"] = {"regions": side * side}
     specs = {name: resolve(base.replace(**change), data) for name, change in changes.items()}
-    return {name: _on_fewer_pairs(spec, count) for name, spec in specs.items()}
+    return {name: spec.estimator.for_analysis(spec, count) for name, spec in specs.items()}
 
 
-def _on_fewer_pairs(spec: FitSpec, count: int) -> FitSpec:
-    """Regions choose their own pairs, and the user may have chosen too."""
-    chosen = spec.regional or spec.pairs or spec.max_distance
-    if count <= MOST_DENSE_SITES or spec.method != "pairwise" or chosen:
-        return spec
-    return spec.replace(pairs=_PAIRS_ON_MANY_SITES)
+def _rivals(base: FitSpec, data: Observations) -> list[type[Process]]:
+    """The families that the same method can fit to the same standardised values."""
+    alike = [
+        f for f in FAMILIES.values() if base.method in f.methods and f.scale == base.family.scale
+    ]
+    return [
+        family for family in alike if family.own_warp == "none" or can_warp(data, family.own_warp)
+    ]
 
 
 def _warps(base: FitSpec, count: int) -> list[str]:
-    thresholded = base.process == "r-pareto" or bool(base.threshold)
+    thresholded = base.estimator.tail_only or bool(base.threshold)
     allowed = {
-        "linear": count >= _FEWEST_FOR_LINEAR and base.process != "smith",
+        "linear": count >= _FEWEST_FOR_LINEAR and base.family.own_warp == "none",
         "arch3": count >= _FEWEST_FOR_DEEP,
         "arch1": count >= _FEWEST_FOR_DEEP and thresholded,
         "arch2": count >= _FEWEST_FOR_FINE and thresholded,

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from tailfield.data.memory.slices import bounded_slices
-from tailfield.models.margins.rank import uniform_scores
+from tailfield.estimators.margins.rank import uniform_scores
 
 _VALUES_A_CHUNK = 2**17
 
@@ -18,6 +18,12 @@ _VALUES_A_CHUNK = 2**17
 def rank_levels(values: np.ndarray) -> np.ndarray:
     """rank / (n + 1) with average ranks for ties, a row a site."""
     return np.ascontiguousarray(uniform_scores(values).T)
+
+
+def levels_of_pairs(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+    """`rank_levels` of just the sites that some pairs touch, and the pairs' two rows in them."""
+    used, index = np.unique(np.concatenate([first, second]), return_inverse=True)
+    return [rank_levels(values[:, used]), *np.split(index, 2)]
 
 
 def joint_exceedances(

@@ -6,12 +6,10 @@ from scipy.spatial import cKDTree
 
 from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
-from tailfield.estimators.defaults import are_maxima
 from tailfield.estimators.problem import Estimate
 from tailfield.estimators.spec import FitSpec
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
-from tailfield.models.processes import PROCESSES
 from tailfield.models.scales import from_survival
 
 
@@ -33,13 +31,8 @@ def doubts_about(estimate: Estimate, data: Observations, spec: FitSpec) -> tuple
             doubts.append(
                 f"The range is {ratio:.2g} times the domain's size, so these sites barely show it."
             )
-    uncensored = spec.method == "pairwise" and not spec.threshold
-    if uncensored and spec.margins == "rank" and not are_maxima(spec, data):
-        doubts.append(
-            "The rows do not look like block maxima; give --threshold to fit their tail alone, "
-            "or --maxima if they are."
-        )
-    if spec.margins == "none":
+    doubts += spec.estimator.doubts(spec, data)
+    if spec.own_scale and estimate.model.events is None:
         doubts += _scale_doubts(data, spec)
     return tuple(doubts)
 
@@ -53,15 +46,7 @@ def _all_independent(model: Model, sites: Sites) -> bool:
 
 
 def _scale_doubts(data: Observations, spec: FitSpec) -> list[str]:
-    if spec.process == "r-pareto":
-        drawn = data.attrs.get("risk", spec.risk)
-        # Events of one risk hold all those of a smaller one, and nothing is larger than the sum.
-        if spec.threshold or drawn in (spec.risk, "sum"):
-            return []
-        return [
-            f"The events were drawn for the risk {drawn}, not {spec.risk}, which biases the fit."
-        ]
-    scale = PROCESSES[str(spec.process)].scale
+    scale = spec.family.scale
     median, expected = np.nanmedian(data.values), float(from_survival(np.array(0.5), scale))
     if abs(np.log(median / expected)) < max(0.3, 5 / np.sqrt(len(data))):
         return []

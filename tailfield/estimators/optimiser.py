@@ -1,6 +1,7 @@
 """L-BFGS-B on torch modules."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from tailfield.feedback import progress
 from tailfield.threads import blas_threads
 
 _PLATEAU_STEPS = 20
+_LONGEST_FIRST_STEP = 0.5
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,18 @@ def minimise(
     """
     free = _FreeParameters(modules)
     curve: list[float] = []
-    with torch.no_grad():
-        worst = float(loss())
-    if not math.isfinite(worst):
+    first = loss()
+    if not math.isfinite(worst := first.item()):
         raise RunError("The loss is not finite at its starting values; check the margins.")
+    # L-BFGS-B's first step is the gradient itself, and may leap to where every pair is independent
+    # and the loss is flat. Later steps ignore the scale, so raising it caps this step alone.
+    start, slope = free.vector(), free.gradient(first)
+    damping = max(1.0, float(np.abs(np.nan_to_num(slope)).max()) / scale / _LONGEST_FIRST_STEP)
+    scale *= damping
 
     def value_and_gradient(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        if np.array_equal(vector, start) and np.isfinite(slope).all():
+            return worst / scale, slope / scale
         free.assign(vector)
         value = loss()
         gradient = free.gradient(value) if torch.isfinite(value) else np.full_like(vector, np.nan)
@@ -70,10 +78,10 @@ def minimise(
             if flat():
                 raise StopIteration
 
-        options = {"maxiter": max_steps, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-7}
+        options = {"maxiter": max_steps, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-7 / damping}
         result = minimize(
             value_and_gradient,
-            free.vector(),
+            start,
             jac=True,
             method="L-BFGS-B",
             bounds=free.bounds,
@@ -84,7 +92,7 @@ def minimise(
     with torch.no_grad():
         objective = float(loss())
     # A line search that fails, or a step that gains nothing, is an optimum only where it is level.
-    level = free.projected(result.x, result.jac) < 1e-3 * max(1.0, len(result.x) ** 0.5)
+    level = free.projected(result.x, damping * result.jac) < 1e-3 * max(1.0, len(result.x) ** 0.5)
     converged = math.isfinite(objective) and (flat() or (result.status != 1 and level))
     return Optimum(objective, bool(converged), (worst, *curve), free.on_bound(result.x))
 
@@ -120,5 +128,10 @@ class _FreeParameters:
 
     def on_bound(self, vector: np.ndarray) -> tuple[str, ...]:
         touching = np.abs(self.bounds - vector[:, None]).min(axis=1) < 1e-7
-        names = {str(name).removeprefix("log_") for name in self.names[touching]}
-        return tuple(sorted("warp weights" if name == "raw" else name for name in names))
+        return tuple(sorted({plain_name(name) for name in self.names[touching]}))
+
+
+def plain_name(name: str) -> str:
+    """What people call a parameter that a module holds as `log_range`, say, or `logit_delta`."""
+    name = name.rpartition(".")[2]
+    return "warp weights" if name == "raw" else re.sub("^(log|logit|scaled)_", "", name)

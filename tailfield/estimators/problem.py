@@ -15,9 +15,8 @@ from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.model import Model, make_variogram
+from tailfield.models.model import Model
 from tailfield.models.plane import Plane
-from tailfield.models.processes import PROCESSES
 from tailfield.models.warps.deep import DeepWarp, unit_names
 
 TaskMap = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
@@ -51,10 +50,9 @@ class Problem:
 
     def stationary_model(self) -> Model:
         """A first guess with no warp."""
-        process = str(self.spec.process)
-        variogram = make_variogram(process, self.spec.correlation, self.sites.extent() / 4, 1.0)
+        variogram = self.spec.family.variogram(self.spec.correlation, self.sites.extent() / 4, 1.0)
         plane = Plane.on(self.sites, variogram).to(self.device)
-        return Model(PROCESSES[process]().to(self.device), plane)
+        return Model(self.spec.family().to(self.device), plane)
 
     def warped(self, stationary: Model) -> Model:
         """`stationary` behind the spec's deep warp, at the identity."""
@@ -69,7 +67,7 @@ class Problem:
         geometry = copy.deepcopy(self.start.geometry).to(self.device)
         if isinstance(geometry, Plane) and geometry.warp is not None:
             geometry.warp.requires_grad_(not self.hold_geometry)
-            geometry.variogram.log_smoothness.requires_grad_(self.spec.process != "smith")
+            geometry.variogram.log_smoothness.requires_grad_(not self.spec.family.fixed_smoothness)
         return Model(copy.deepcopy(self.start.process).to(self.device), geometry)
 
 

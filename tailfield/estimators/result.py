@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from tailfield.data.records.observations import Observations
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.spec import FitSpec
+from tailfield.models.margins import standardise
 from tailfield.models.model import Model
 
 
@@ -37,3 +40,19 @@ class Fit:
     @property
     def converged(self) -> bool:
         return self.optimum.converged
+
+    @cached_property
+    def standardised(self) -> np.ndarray:
+        """The data's values on the process's scale."""
+        return standardise(self.data, self.model.margins, self.model.process.scale)
+
+    @property
+    def steady_data(self) -> Observations:
+        """The data without what the margins say changes in time: shared by all sites, it would
+        pass for dependence. For checks that use ranks."""
+        moving = self.model.margins is not None and self.model.margins.varies_by_row
+        return replace(self.data, values=self.standardised) if moving else self.data
+
+    def __getstate__(self) -> dict[str, object]:
+        """Workers are sent the data once, not twice."""
+        return {name: value for name, value in vars(self).items() if name != "standardised"}

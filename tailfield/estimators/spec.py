@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
 from tailfield.errors import InputError
+from tailfield.estimators.method import Method
 from tailfield.estimators.settings import Settings
-from tailfield.models.model import make_variogram
+from tailfield.feedback import one_of
+from tailfield.models.process import Process
 from tailfield.models.risks import Risk
 from tailfield.models.warps.deep import unit_names
+from tailfield.registries import FAMILIES, MARGINS, METHODS
 
-PARETO_METHODS = ("wls", "gsm", "spectral")
+Pairing = tuple[type[Process], Method]
 
 
 class FitSpec(Settings):
     """Each field is the `fit` option of that name. None is chosen from the data."""
 
     process: str | None = None
-    method: Literal["wls", "gsm", "spectral", "pairwise"] | None = None
+    method: str | None = None
     correlation: str | None = None
     maxima: bool | None = None
 
-    margins: Literal["gpd", "gev", "rank", "none"] | None = None
+    margins: str | None = None
     tail_level: float | None = Field(default=None, gt=0, lt=1)
     seasonal: bool = False
     smooth_margins: bool | None = None
@@ -58,9 +63,57 @@ class FitSpec(Settings):
     def replace(self, **changes: Any) -> FitSpec:
         return FitSpec(**(self.model_dump() | changes))
 
+    def filled(self, **defaults: Any) -> FitSpec:
+        """With these values where it has none."""
+        return self.replace(**{k: v for k, v in defaults.items() if getattr(self, k) is None})
+
     def options(self) -> dict[str, Any]:
         """What is set, as JSON values."""
         return self.model_dump(mode="json", exclude_none=True)
+
+    def pairings(self) -> list[Pairing]:
+        """The families and methods that suit the options given, the most usual first."""
+        every = [(family, METHODS[name]) for family in FAMILIES.values() for name in family.methods]
+        found, earlier = every, list[str]()
+        for words, suits in _demands(self):
+            if not (found := [pairing for pairing in found if suits(*pairing)]):
+                able = [pairing for pairing in every if suits(*pairing)]
+                processes, methods = (one_of(pairing[k].name for pairing in able) for k in (0, 1))
+                raise InputError(
+                    f"{words} does not go with {' '.join(earlier)}; leave it out, or use "
+                    f"--process {processes} with --method {methods}."
+                )
+            earlier.append(words)
+        return found
+
+    def margin_options(self) -> list[str]:
+        return self._given(option for kind in MARGINS.values() for option in kind.options)
+
+    def margin_kinds(self) -> list[str]:
+        """The kinds of margins that take the options given."""
+        given = set(self.margin_options())
+        return [name for name, kind in MARGINS.items() if given <= set(kind.options)]
+
+    def _given(self, options: Iterable[str]) -> list[str]:
+        return [name for name in dict.fromkeys(options) if getattr(self, name) not in (None, False)]
+
+    @property
+    def family(self) -> type[Process]:
+        return FAMILIES[self.process]
+
+    @property
+    def estimator(self) -> Method:
+        return METHODS[self.method]
+
+    @property
+    def own_scale(self) -> bool:
+        """Whether the values are on the process's scale already, and need no margins."""
+        return self.margins == "none"
+
+    @property
+    def usual_steps(self) -> int:
+        """About how many steps the optimiser takes."""
+        return 20 if self.warp in ("none", "linear") else min(self.max_steps, 400)
 
     @property
     def regional(self) -> bool:
@@ -79,71 +132,61 @@ class FitSpec(Settings):
     @model_validator(mode="after")
     def _check(self) -> FitSpec:
         if self.process is not None:
-            make_variogram(self.process, self.correlation, 1.0, 1.0)
+            self.family.variogram(self.correlation, 1.0, 1.0)
+        if self.method is not None:
+            self.estimator.check(self)
         if self.risk is not None:
             Risk.parse(self.risk)
         if self.warp not in ("none", "spline"):
             unit_names(self.warp)
-        for broken, sentence in [
-            *_method_rules(self),
-            *_geometry_rules(self),
-            *_margin_rules(self),
-        ]:
+        self.pairings()
+        _check_margins(self)
+        for broken, sentence in _geometry_rules(self):
             if broken:
                 raise InputError(sentence)
         return self
 
 
-def _given(*values: object) -> bool:
-    return any(value is not None for value in values)
+def _flag(option: str) -> str:
+    return "--" + option.replace("_", "-")
 
 
-def _method_rules(spec: FitSpec) -> list[tuple[bool, str]]:
-    pareto = spec.process == "r-pareto" or spec.method in PARETO_METHODS
-    pairwise = spec.process not in (None, "r-pareto") or spec.method == "pairwise"
-    risk = Risk.parse(spec.risk or "sum")
-    return [
-        (
-            pareto and pairwise,
-            f"--method {spec.method} does not fit {spec.process}; use wls, gsm or spectral for "
-            "r-pareto, and pairwise for the other processes.",
-        ),
-        (
-            pairwise and _given(spec.risk, spec.cep),
-            "--risk and --cep belong to r-pareto; leave them out, or use --process r-pareto.",
-        ),
-        (
-            spec.vecchia is not None and (pairwise or spec.method == "wls"),
-            "--vecchia approximates gsm and spectral only; use one of those, or leave it out.",
-        ),
-        (
-            spec.cep is not None and spec.method not in (None, "wls"),
-            "--cep belongs to --method wls; use that, or leave it out.",
-        ),
-        (
-            spec.method == "spectral" and risk.site is None and risk.power != 1,
-            f"The spectral likelihood is wrong for the risk {spec.risk}; "
-            "use --method gsm, or the sum or a site as the risk.",
-        ),
-        (
-            (spec.method in ("gsm", "spectral") or spec.vecchia is not None)
-            and _given(spec.pairs, spec.pair_sampling, spec.max_distance),
-            "--pairs, --pair-sampling and --max-distance belong to --method pairwise and wls; "
-            "for many sites with gsm or spectral use --vecchia alone.",
-        ),
-        (
-            pareto and spec.maxima is True,
-            "r-pareto models threshold events, not block maxima; use --process brown-resnick.",
-        ),
+def _demands(spec: FitSpec) -> list[tuple[str, Callable[[type[Process], Method], bool]]]:
+    """Each option given, and what it asks of a family and a method."""
+    asked: list[tuple[object, str, Callable[[type[Process], Method], bool]]] = [
+        (spec.process, f"--process {spec.process}", lambda f, m: f.name == spec.process),
+        (spec.method, f"--method {spec.method}", lambda f, m: m.name == spec.method),
+        (spec.correlation, "--correlation", lambda f, m: f.correlation is not None),
+        (spec.risk, "--risk", lambda f, m: "events" in f.rows),
+        (spec.maxima, "--maxima", lambda f, m: "events" not in f.rows),
+        (spec.regional, "--regions", lambda f, m: "regions" in {*f.geometries} & {*m.geometries}),
     ]
+    options = spec._given(option for method in METHODS.values() for option in method.options)
+    asked += [(True, _flag(name), partial(_takes, name)) for name in options]
+    return [(words, suits) for given, words, suits in asked if given]
+
+
+def _takes(option: str, family: type[Process], method: Method) -> bool:
+    return option in method.options
+
+
+def _check_margins(spec: FitSpec) -> None:
+    if not (spec.margins is None or spec.own_scale or spec.margins in MARGINS):
+        raise InputError(
+            f"There are no margins {spec.margins!r}; use {one_of([*MARGINS, 'none'])}."
+        )
+    kinds, flags = spec.margin_kinds(), " and ".join(map(_flag, spec.margin_options()))
+    if not kinds:
+        raise InputError(f"No margins take {flags} together; leave one out.")
+    if flags and spec.margins not in (None, *kinds):
+        raise InputError(f"--margins {spec.margins} has no {flags}; use --margins {one_of(kinds)}.")
 
 
 def _geometry_rules(spec: FitSpec) -> list[tuple[bool, str]]:
-    regional_options = _given(spec.penalty, spec.partition, spec.folds)
-    regional_families = (None, "brown-resnick", "inverted-brown-resnick")
+    regional_options = any([spec.penalty, spec.partition, spec.folds])
     return [
         (
-            spec.warp != "spline" and _given(spec.spline_objective, spec.anchors),
+            spec.warp != "spline" and (spec.spline_objective, spec.anchors) != (None, None),
             "--anchors and --spline-objective belong to the spline; add --warp spline.",
         ),
         (
@@ -159,26 +202,8 @@ def _geometry_rules(spec: FitSpec) -> list[tuple[bool, str]]:
             "Give --regions or --region-labels as the starting partition, not both.",
         ),
         (
-            spec.regional
-            and (spec.process not in regional_families or spec.method in PARETO_METHODS),
-            "Regions need --method pairwise, with --process brown-resnick or its inverted form.",
-        ),
-        (
             not spec.regional and (regional_options or not (spec.merge and spec.move_borders)),
             "--penalty, --partition, --folds, --no-merge and --no-move-borders belong to regions; "
             "add --regions N.",
-        ),
-    ]
-
-
-def _margin_rules(spec: FitSpec) -> list[tuple[bool, str]]:
-    return [
-        (
-            bool(spec.seasonal or spec.smooth_margins) and spec.margins not in (None, "gev"),
-            "--seasonal and --smooth-margins are forms of the GEV; use --margins gev.",
-        ),
-        (
-            spec.tail_level is not None and spec.margins not in (None, "gpd"),
-            "--tail-level is where the GPD tail starts; use it with --margins gpd.",
         ),
     ]

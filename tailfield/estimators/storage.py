@@ -16,11 +16,9 @@ from tailfield.errors import InputError
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.geometries import GEOMETRIES
-from tailfield.models.margins import MARGINS
 from tailfield.models.model import Model
-from tailfield.models.processes import PROCESSES
 from tailfield.models.risks import EventRule, Risk
+from tailfield.registries import FAMILIES, GEOMETRIES, MARGINS
 
 FORMAT_VERSION = 1
 FIT_FILE = "fit.json"
@@ -113,7 +111,7 @@ def _read_model(folder: Path, record: dict[str, Any]) -> Model:
             xr.load_dataset(folder / "margins.nc", engine="netcdf4")
         )
     model = Model(
-        PROCESSES[process.pop("name")](**process),
+        FAMILIES[process.pop("name")](**process),
         GEOMETRIES[geometry["kind"]].from_config(geometry["config"]),
         margins,
         events and EventRule(Risk.parse(events["risk"]), events["level"], events["rate"]),

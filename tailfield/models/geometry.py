@@ -21,6 +21,8 @@ class Geometry(nn.Module):
     """
 
     kind: ClassVar[str]
+    warped = False  # Whether the sites are moved to another plane.
+    bends = False  # Whether straight lines are then no longer straight.
 
     def __init__(self, centre: list[float] | None) -> None:
         """`centre` is that of the projection for longitude and latitude, or None on a plane."""

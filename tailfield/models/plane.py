@@ -13,6 +13,7 @@ from tailfield.models.geometry import Geometry, great_circle
 from tailfield.models.variograms import VARIOGRAMS, Variogram
 from tailfield.models.warps import WARPS
 from tailfield.models.warps.base import Warp
+from tailfield.models.warps.deep import DeepWarp
 
 
 class Plane(Geometry):
@@ -28,7 +29,8 @@ class Plane(Geometry):
         self, variogram: Variogram, warp: Warp | None = None, centre: list[float] | None = None
     ) -> None:
         super().__init__(centre)
-        self.variogram, self.warp = variogram, warp
+        self.variogram, self.warp, self.warped = variogram, warp, warp is not None
+        self.bends = self.warped and not (isinstance(warp, DeepWarp) and not warp.names)
 
     @classmethod
     def on(cls, sites: Sites, variogram: Variogram, warp: Warp | None = None) -> Plane:
@@ -63,6 +65,14 @@ class Plane(Geometry):
     def gamma_at(self, chord: Tensor) -> Tensor:
         """γ at a straight-line distance between points."""
         return self.variogram(great_circle(chord) if self.spherical else chord)
+
+    def linear_map(self) -> np.ndarray | None:
+        """The warp's matrix, or None if it bends."""
+        if self.warp is None:
+            return np.eye(2)
+        if not isinstance(self.warp, DeepWarp) or self.warp.names:
+            return None
+        return (self.warp.linear.matrix() @ self.warp.alignment).detach().cpu().numpy()
 
     def penalty(self) -> Tensor:
         return super().penalty() if self.warp is None else self.warp.penalty()

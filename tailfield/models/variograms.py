@@ -114,3 +114,4 @@ class _MaternCorrelation(torch.autograd.Function):
 
 
 VARIOGRAMS = {kind.name: kind for kind in (Power, PoweredExponential, Matern, Cauchy)}
+CORRELATIONS = tuple(VARIOGRAMS)[1:]

@@ -8,9 +8,12 @@ it stays below Z at all earlier sites. The code works with log Z for Brown–Res
 extremal-t: on those scales ζY is linear in the Gaussian field (see `screening`).
 """
 
+from functools import partial
+
 import numpy as np
 
-from tailfield.simulators.base import Sampler
+from tailfield.simulators import given_exceedance as given
+from tailfield.simulators.base import Exceeding, Sampler
 from tailfield.simulators.gaussian.base import GaussianField
 from tailfield.simulators.gaussian.neighbourhoods import earlier_groups
 from tailfield.simulators.max_stable_kernels import next_survivor, use_pool
@@ -35,6 +38,10 @@ class MaxStableSampler(Sampler):
         else:
             self._fill(fields, rng)
         return np.power(fields, self.df, out=fields) if self.df else np.exp(fields, out=fields)
+
+    def given_exceedance(self, size: int, rng: np.random.Generator) -> Exceeding:
+        pool = self.draw(max(size // 4, given.SMALLEST_POOL), rng)
+        return partial(given.max_stable, self.field, self.df, pool, rng)
 
     def _fill(self, fields: np.ndarray, rng: np.random.Generator) -> None:
         gamma, done, place = self.field.gamma, 0, (0, 0.0)

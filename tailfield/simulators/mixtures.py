@@ -1,5 +1,7 @@
 """Processes built from another sampler's fields, or from plain Gaussian ones."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from scipy import special
@@ -9,7 +11,8 @@ from tailfield.errors import InputError
 from tailfield.models.geometry import Geometry
 from tailfield.models.plane import Plane
 from tailfield.models.scales import from_survival
-from tailfield.simulators.base import Sampler
+from tailfield.simulators import given_exceedance as given
+from tailfield.simulators.base import Exceeding, Sampler
 from tailfield.simulators.gaussian import MOST_DENSE_SITES, gaussian_field
 from tailfield.simulators.gaussian.dense import Factor
 
@@ -22,6 +25,9 @@ class Inverted(Sampler):
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         return 1 / self.inner.draw(n, rng)
+
+    def given_exceedance(self, size: int, rng: np.random.Generator) -> Exceeding:
+        return partial(given.inverted, self.draw(max(size, given.SMALLEST_POOL), rng), rng)
 
 
 class MaxMixtureSampler(Sampler):

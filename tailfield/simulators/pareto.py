@@ -1,12 +1,14 @@
 """Exact r-Pareto events U·Y/r(Y), for standard Pareto U (de Fondeville and Davison 2018)."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from tailfield.errors import InputError
 from tailfield.models.risks import Risk
-from tailfield.simulators.base import Sampler
+from tailfield.simulators import given_exceedance as given
+from tailfield.simulators.base import Exceeding, Sampler
 from tailfield.simulators.gaussian.base import GaussianField
 from tailfield.simulators.peaks import ScreenedPeaks, SearchedPeaks
 
@@ -22,33 +24,35 @@ class ParetoSampler(Sampler):
     """
 
     def __init__(self, field: GaussianField, risk: Risk) -> None:
-        self.field, self.power = field, risk.power
+        self.field, self.risk, self.power = field, risk, risk.power
         self.exact, self.method = field.exact, field.method
-        self.site = None if risk.site is None else field.gamma.sites.index([risk.site])[0]
-        self.peaks: ScreenedPeaks | SearchedPeaks | None = None
-        if risk.power > 2:
-            self.peaks = SearchedPeaks(field) if field.gamma.table is None else ScreenedPeaks(field)
+
+    @cached_property
+    def peaks(self) -> ScreenedPeaks | SearchedPeaks | None:
+        kind = SearchedPeaks if self.field.gamma.table is None else ScreenedPeaks
+        return kind(self.field) if self.power > 2 else None
+
+    def given_exceedance(self, size: int, rng: np.random.Generator) -> Exceeding:
+        """1/X under the limit measure. Values above 1 lie below the Pareto scale's lower end."""
+        return lambda j, p: (
+            given.uniform_below(p, len(j), rng) / given.tilted(self.field, 0, j, rng)
+        )
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        if self.site is not None:
-            logs = self._tilted(np.full(n, self.site), rng)
+        if self.risk.site is not None:
+            logs = given.log_tilted(
+                self.field, self.field.gamma.sites.index([self.risk.site]).repeat(n), rng
+            )
         else:
             logs = self._proposals(n, rng) if self.power in (1, math.inf) else self._thinned(n, rng)
         logs += rng.standard_exponential((n, 1))
         return np.exp(np.maximum(logs, _SMALLEST_LOG, out=logs), out=logs)
 
-    def _tilted(self, sites: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """log Y = W − W_j − γ_j, with one j a row."""
-        logs = self.field.draw(len(sites), rng)
-        logs -= logs[np.arange(len(sites)), sites, None]
-        logs -= self.field.gamma.rows(sites)
-        return logs
-
     def _proposals(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """log Y/r₀(Y)."""
         if self.peaks is not None:
             return self.peaks.draw(n, rng)
-        logs = self._tilted(rng.integers(len(self.field.gamma), size=n), rng)
+        logs = given.log_tilted(self.field, rng.integers(len(self.field.gamma), size=n), rng)
         logs -= _log_norm(logs, 1.0)[:, None]
         return logs
 

@@ -9,48 +9,22 @@ from tailfield.data.memory.limits import require_memory
 from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
-from tailfield.models.margins.base import Margins
+from tailfield.models.margins import Margins
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
-from tailfield.models.processes import ExtremalT, RPareto, Schlather
-from tailfield.models.processes.simulated import GaussianCopula, GaussianMixture, MaxMixture
 from tailfield.models.risks import EventRule, Risk
 from tailfield.models.scales import to_survival
 from tailfield.simulators.base import Sampler
-from tailfield.simulators.gaussian import gaussian_field, memory_needed
-from tailfield.simulators.max_stable import MaxStableSampler
-from tailfield.simulators.mixtures import (
-    GaussianCopulaSampler,
-    GaussianMixtureSampler,
-    Inverted,
-    MaxMixtureSampler,
-)
-from tailfield.simulators.pareto import ParetoSampler
+from tailfield.simulators.gaussian import memory_needed
 from tailfield.threads import one_thread
 
 _CHUNK_VALUES, _FEWEST_CHUNK_ROWS = 2**18, 8
-_LEAST_DF = 0.05  # Below this, ζ^(1/df) overflows.
 
 
 def make_sampler(model: Model, sites: Sites) -> Sampler:
     """Factor the model's Gaussian field at these sites, once for any number of draws."""
-    process, geometry = model.process, model.geometry
     _refuse_coincident(sites)
-    if isinstance(process, GaussianCopula):
-        assert isinstance(geometry, Plane)
-        return GaussianCopulaSampler(geometry, sites)
-    if isinstance(process, GaussianMixture):
-        return GaussianMixtureSampler(geometry, process.body(sites), sites, process.level)
-    df = process.summary()["df"] if isinstance(process, ExtremalT) else None
-    if df is not None and df < _LEAST_DF:
-        raise InputError(f"{df:g} degrees of freedom are too few; use at least {_LEAST_DF}.")
-    field = gaussian_field(geometry, sites, process.correlated)
-    if isinstance(process, RPareto):
-        return ParetoSampler(field, event_rule(model).risk)
-    sampler: Sampler = MaxStableSampler(field, df or float(isinstance(process, Schlather)))
-    if isinstance(process, MaxMixture):
-        sampler = MaxMixtureSampler(sampler, process.body(sites), sites, process.share)
-    return Inverted(sampler) if process.scale == "exponential" else sampler
+    return model.process.sampler(model, sites)
 
 
 def event_rule(model: Model) -> EventRule:
@@ -94,13 +68,7 @@ class Simulation:
         margins = self.model.margins
         if margins is None:
             raise InputError("The model has no fitted margins; simulate on its own scale.")
-        position = {name: k for k, name in enumerate(margins.names.tolist())}
-        if unknown := [name for name in self.sites.names.tolist() if name not in position]:
-            raise InputError(
-                f"The fit has no margin at the site {unknown[0]}; use the fit's own sites, or "
-                "simulate on the model's own scale."
-            )
-        return margins.take(np.array([position[name] for name in self.sites.names.tolist()]))
+        return margins.at(self.sites)
 
     @property
     def chunk_rows(self) -> int:
@@ -113,9 +81,9 @@ class Simulation:
     def rows(self, chunk: int) -> slice:
         return slice(chunk * self.chunk_rows, min((chunk + 1) * self.chunk_rows, self.n))
 
+    @one_thread()
     def sampler(self) -> Sampler:
-        with one_thread():
-            return make_sampler(self.model, self.sites)
+        return make_sampler(self.model, self.sites)
 
     def chunk(self, sampler: Sampler, chunk: int) -> np.ndarray:
         rows = np.arange(*self.rows(chunk).indices(self.n))
@@ -125,13 +93,7 @@ class Simulation:
         if not self.data_units:
             return values
         survival = to_survival(event_rule(self.model).level * values, self.model.process.scale)
-        return self.margins.level(np.clip(survival, 1e-15, 1 - 1e-15), self.months(rows))
-
-    def months(self, rows: np.ndarray) -> np.ndarray | None:
-        if not (self.data_units and "month_share" in self.margins.parameters):
-            return None
-        seen = np.flatnonzero(self.margins.parameters["month_share"]) + 1
-        return seen[rows % len(seen)]
+        return self.margins.at(rows=self.margins.usual_rows(rows)).level(survival)
 
     def truth(self) -> dict[str, str | float]:
         """The values' scale, and the model behind them."""
@@ -141,8 +103,8 @@ class Simulation:
             "scale": "data" if self.data_units else process.scale,
             **self.model.parameters,
         }
-        if isinstance(process, RPareto):
-            found["risk"] = str(event_rule(self.model).risk)
+        if self.model.events is not None:
+            found["risk"] = str(self.model.events.risk)
         if process.correlated and isinstance(self.model.geometry, Plane):
             found["correlation"] = self.model.geometry.variogram.name
         return found
@@ -153,7 +115,7 @@ class Simulation:
 
     def observations(self, values: np.ndarray, attrs: dict[str, str | float]) -> Observations:
         times = np.arange(self.n)
-        labels = {} if (months := self.months(times)) is None else {"month": months}
+        labels = self.margins.usual_rows(times).labels() if self.data_units else {}
         return Observations(values, self.sites, times, "z", "", labels, self.site_fields(), attrs)
 
     def site_fields(self) -> dict[str, np.ndarray]:

@@ -10,7 +10,7 @@ from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.estimators.storage import save_fit
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.simulators import gaussian
 from tailfield.simulators.sampling import simulate
 

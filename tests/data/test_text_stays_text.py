@@ -11,7 +11,7 @@ import xarray as xr
 
 from tailfield.data.records.observations import Observations, to_dataset
 from tailfield.data.space.sites import Sites
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.platform.tracking import tracking_uri
 from tailfield.simulators.sampling import simulate
 

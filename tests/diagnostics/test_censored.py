@@ -7,7 +7,7 @@ from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.censored import censored_nll
 from tailfield.diagnostics.normal_tables import normal_cdf, normal_quantile
 from tailfield.diagnostics.orthant import log_orthant
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 
 
 def gamma_of(sites, range_, smoothness):

@@ -10,7 +10,7 @@ from tailfield.diagnostics import triplewise
 from tailfield.diagnostics.conditional import conditional_extremes
 from tailfield.diagnostics.tail_dependence import chi_by_level, independence_warning
 from tailfield.estimators import empirical
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.simulators.sampling import simulate
 
 GRID = Sites.on_grid(4, 4)

@@ -9,7 +9,7 @@ from tailfield.diagnostics.partitions import local_rand_index, rand_index, recov
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.known_models import four_region_model
+from tailfield.families.known_models import four_region_model
 
 
 def test_the_local_index_counts_agreeing_pairs():

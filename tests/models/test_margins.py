@@ -9,9 +9,10 @@ from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.margins import fit_margins
-from tailfield.models.margins import MARGINS, GEVMargins
-from tailfield.models.margins.rank import uniform_scores
+from tailfield.estimators.margins.gev import GEVMargins
+from tailfield.estimators.margins.rank import uniform_scores
 from tailfield.models.scales import from_survival, to_survival
+from tailfield.registries import MARGINS
 
 
 @pytest.fixture(scope="module")

@@ -5,9 +5,9 @@ import pytest
 
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
-from tailfield.models.geometries import GEOMETRIES
-from tailfield.models.known_models import four_region_model
+from tailfield.families.known_models import four_region_model
 from tailfield.models.regions import Regions
+from tailfield.registries import GEOMETRIES
 
 SILL, RANGE = np.array([0.5, 2, 3, 8]), np.array([0.05, 0.2, 0.3, 0.8])
 

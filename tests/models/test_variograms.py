@@ -4,7 +4,7 @@ import torch
 from scipy.stats import norm
 
 from tailfield.data.space.sites import Sites
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.models.variograms import VARIOGRAMS
 
 U = np.array([0.0, 0.01, 0.5, 2.0, 30.0])

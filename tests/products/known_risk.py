@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from tailfield.estimators.margins.gev import GEVMargins
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.known_models import make_model
-from tailfield.models.margins import GEVMargins
+from tailfield.families.known_models import make_model
 from tailfield.simulators.sampling import simulate
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from tailfield.models.processes import BrownResnick
+from tailfield.families.brown_resnick import BrownResnick
 
 LIMIT = 4.8  # A thousand honest comparisons pass it 998 times in a thousand.
 

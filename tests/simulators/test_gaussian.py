@@ -5,7 +5,7 @@ import pytest
 from scipy import fft
 
 from tailfield.data.space.sites import Sites
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.simulators import gaussian
 from tailfield.simulators.gaussian import (
     CirculantField,

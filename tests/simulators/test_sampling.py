@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.simulators import gaussian
 from tailfield.simulators.peaks import SearchedPeaks
 from tailfield.simulators.sampling import make_sampler, simulate

@@ -6,7 +6,7 @@ from tailfield.estimators.networks.checks import as_fields
 from tailfield.estimators.networks.posterior import DEFAULT_DRAWS, Posterior
 from tailfield.estimators.networks.prior import PARAMETERS
 from tailfield.estimators.networks.spec import NetworkSpec
-from tailfield.estimators.pairwise import fit_pairwise
+from tailfield.estimators.pairwise.fitting import fit_pairwise
 from tailfield.estimators.problem import Problem
 from tailfield.estimators.spec import FitSpec
 from tailfield.feedback import quiet, warn

@@ -1,14 +1,15 @@
-"""Fitting the margins of all sites at once."""
+"""The kinds of margins, each fitted at all sites at once."""
+
+from typing import cast
 
 import numpy as np
 
 from tailfield.data.records.observations import Observations
 from tailfield.errors import InputError
-from tailfield.estimators.margins.maxima import fit_gev
-from tailfield.estimators.margins.site_warnings import cautions
-from tailfield.estimators.margins.tails import default_tail_level, fit_gpd
+from tailfield.estimators.spec import FitSpec
 from tailfield.feedback import some_of
-from tailfield.models.margins import MARGINS, Margins, RankMargins
+from tailfield.models.margins import Margins
+from tailfield.registries import MARGINS
 
 
 def fit_margins(
@@ -24,16 +25,19 @@ def fit_margins(
     `tail_level` is the quantile at which a GPD tail starts. `seasonal` and `smooth` are for the
     GEV: harmonic terms by month, and Max-and-Smooth over space.
     """
-    if kind not in MARGINS:
-        raise InputError(f"There are no margins {kind!r}; use {', '.join(MARGINS)}.")
-    if (empty := np.isnan(observations.values).all(axis=0)).any():
-        names = some_of(observations.sites.names[empty].tolist())
+    options = {"tail_level": tail_level, "seasonal": seasonal, "smooth_margins": smooth}
+    spec = FitSpec(margins=kind).replace(
+        **{k: options[k] for k in options if k in MARGINS[kind].options}
+    )
+    margins = cast(Margins, margins_for(observations, spec))
+    return margins, margins.cautions(observations.values)
+
+
+def margins_for(data: Observations, spec: FitSpec) -> Margins | None:
+    """The spec's margins, or None for data on the process's own scale."""
+    if spec.own_scale:
+        return None
+    if (empty := np.isnan(data.values).all(axis=0)).any():
+        names = some_of(data.sites.names[empty].tolist())
         raise InputError(f"There are no values at {names}; leave those sites out.")
-    margins: Margins
-    if kind == "gev":
-        margins = fit_gev(observations, seasonal, smooth)
-    elif kind == "gpd":
-        margins = fit_gpd(observations, tail_level or default_tail_level(observations))
-    else:
-        margins = RankMargins.of(observations.values, observations.sites.names)
-    return margins, cautions(observations.values, margins)
+    return MARGINS[spec.margins].fit(data, spec)

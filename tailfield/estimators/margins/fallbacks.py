@@ -8,9 +8,10 @@ import numpy as np
 from tailfield.data.memory.slices import bounded_slices
 from tailfield.estimators.margins.likelihood import Samples
 from tailfield.estimators.margins.newton import by_moments, maximise, quantiles
-from tailfield.models.margins.shape import straighten
+from tailfield.estimators.margins.shape import straighten
 
 ENOUGH_VALUES = 20
+FEWEST_EXCESSES = 3
 _WEAK_PRECISION = 1 / 0.5**2
 _FIRM_PRECISION = 1 / 0.15**2
 _MOST_WILD = 5  # At each end. A resampled record holds a wild value more than once.

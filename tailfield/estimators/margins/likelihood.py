@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tailfield.models.margins.shape import straighten
+from tailfield.estimators.margins.shape import straighten
 
 
 @dataclass(frozen=True, eq=False)

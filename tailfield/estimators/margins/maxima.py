@@ -10,14 +10,19 @@ from tailfield.estimators.margins.fallbacks import fit_sites
 from tailfield.estimators.margins.likelihood import Samples
 from tailfield.estimators.margins.smoothing import smooth_over_space
 from tailfield.feedback import some_of
-from tailfield.models.margins.gev import GEVMargins, harmonics
 
 _PLAIN = ("loc", "scale", "shape")
 _SEASONAL = ("loc", "loc_sin", "loc_cos", "scale", "log_scale_sin", "log_scale_cos", "shape")
 _FEWEST_TO_SMOOTH = 4
 
 
-def fit_gev(observations: Observations, seasonal: bool, smooth: bool) -> GEVMargins:
+def harmonics(months: np.ndarray) -> np.ndarray:
+    """A row (1, sin, cos) of 2π·month/12 for each month."""
+    angle = 2 * np.pi * np.asarray(months) / 12
+    return np.column_stack([np.ones(len(angle)), np.sin(angle), np.cos(angle)])
+
+
+def fit_gev(observations: Observations, seasonal: bool, smooth: bool) -> xr.Dataset:
     values, sites = observations.values, observations.sites
     if (constant := np.nanmin(values, axis=0) == np.nanmax(values, axis=0)).any():
         raise InputError(
@@ -43,7 +48,7 @@ def fit_gev(observations: Observations, seasonal: bool, smooth: bool) -> GEVMarg
     )
     if months is not None:
         parameters["month_share"] = "month", np.bincount(months - 1, minlength=12) / len(months)
-    return GEVMargins(parameters)
+    return parameters
 
 
 def _months(observations: Observations) -> np.ndarray:

@@ -2,20 +2,18 @@
 
 import numpy as np
 
-from tailfield.estimators.margins.fallbacks import ENOUGH_VALUES, Treatment
-from tailfield.estimators.margins.tails import FEWEST_EXCESSES
+from tailfield.estimators.margins.fallbacks import ENOUGH_VALUES, FEWEST_EXCESSES, Treatment
 from tailfield.feedback import some_of
-from tailfield.models.margins import GEVMargins, GPDMargins, Margins
+from tailfield.models.margins import Margins
 
-_DRY_SHARE_OF_MAXIMA = 0.2
+Troubles = list[tuple[np.ndarray, str]]  # Which sites have each, and what was done about it.
 
 
-def cautions(values: np.ndarray, margins: Margins) -> tuple[str, ...]:
-    """One sentence for each kind of trouble: where it is, and what was done about it."""
-    found = _fallbacks(margins) if "treatment" in margins.parameters else []
+def named(margins: Margins, troubles: Troubles) -> tuple[str, ...]:
+    """One sentence for each kind of trouble that occurs."""
     return tuple(
         f"At {_sites(margins.names[where])} {sentence}"
-        for where, sentence in found + _dry_records(values, margins)
+        for where, sentence in troubles
         if where.any()
     )
 
@@ -25,9 +23,9 @@ def _sites(names: np.ndarray) -> str:
     return f"site {listed}" if len(names) == 1 else f"{len(names)} sites ({listed})"
 
 
-def _fallbacks(margins: Margins) -> list[tuple[np.ndarray, str]]:
-    gev, treatment = isinstance(margins, GEVMargins), margins["treatment"]
-    family, values = ("GEV", "maxima") if gev else ("GPD", "excesses")
+def fallbacks(margins: Margins, values: str, simplest: str) -> Troubles:
+    """`values` names what was fitted, and `simplest` the law with shape 0."""
+    family, treatment = margins.kind.upper(), margins["treatment"]
     typical = margins.parameters.attrs["typical_shape"]
     held = f"the shape is held near the sites' typical one, {typical:.2f}."
     return [
@@ -44,7 +42,7 @@ def _fallbacks(margins: Margins) -> list[tuple[np.ndarray, str]]:
         (
             treatment == Treatment.MOMENTS,
             f"the {values} are too tied or too few for a {family}, so "
-            f"{'a Gumbel distribution' if gev else 'an exponential tail'} is fitted by moments; "
+            f"{simplest} is fitted by moments; "
             "do not trust return levels there.",
         ),
         (
@@ -55,24 +53,7 @@ def _fallbacks(margins: Margins) -> list[tuple[np.ndarray, str]]:
     ]
 
 
-def _dry_records(values: np.ndarray, margins: Margins) -> list[tuple[np.ndarray, str]]:
+def dry_share(values: np.ndarray) -> np.ndarray:
+    """The share of each site's values that are tied at its lowest."""
     ties = np.count_nonzero(values == np.nanmin(values, axis=0), axis=0)
-    dry = np.where(ties >= 3, ties / margins["count"], 0)
-    if isinstance(margins, GEVMargins):
-        sentence = (
-            "over a fifth of the maxima equal the lowest value, as in a dry or coarsely rounded "
-            "record, which no GEV describes well; use longer blocks, or --margins rank."
-        )
-        return [(dry > _DRY_SHARE_OF_MAXIMA, sentence)]
-    if isinstance(margins, GPDMargins):
-        level = margins.parameters.attrs["tail_level"]
-        sentence = (
-            f"over {level:.0%} of the values equal the lowest, as in a mostly dry record, so the "
-            "tail is fitted to all the others."
-        )
-        return [((dry > level) & (margins["treatment"] != Treatment.RANKS), sentence)]
-    sentence = (
-        "over 90% of the values equal the lowest, as in a mostly dry record, and share one rank; "
-        "keep thresholds above that share."
-    )
-    return [(dry > 0.9, sentence)]
+    return np.where(ties >= 3, ties / np.count_nonzero(~np.isnan(values), axis=0), 0)

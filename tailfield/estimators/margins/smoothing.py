@@ -20,7 +20,7 @@ from tailfield.data.memory.slices import bounded_slices
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.margins.fallbacks import SiteFits
 from tailfield.estimators.margins.likelihood import value_derivatives
-from tailfield.models.margins.shape import bend
+from tailfield.estimators.margins.shape import bend
 
 _NEIGHBOURS = 6
 _EXCESS_VARIANCE = 20  # Simulated shapes have about 1 + 20/n times the asymptotic variance.

@@ -1,13 +1,18 @@
 """Generalised Pareto tails on empirical margins."""
 
 import numpy as np
+import xarray as xr
 
 from tailfield.data.records.observations import Observations
-from tailfield.estimators.margins.fallbacks import ENOUGH_VALUES, Treatment, fit_sites
+from tailfield.estimators.margins.fallbacks import (
+    ENOUGH_VALUES,
+    FEWEST_EXCESSES,
+    Treatment,
+    fit_sites,
+)
 from tailfield.estimators.margins.likelihood import Samples
-from tailfield.models.margins import GPDMargins, RankMargins
+from tailfield.estimators.margins.rank import RankMargins
 
-FEWEST_EXCESSES = 3
 _WANTED_EXCESSES = 50
 
 
@@ -17,8 +22,7 @@ def default_tail_level(observations: Observations) -> float:
     return round(float(np.clip(1 - _WANTED_EXCESSES / max(count, 1), 0.8, 0.95)), 2)
 
 
-def fit_gpd(observations: Observations, tail_level: float) -> GPDMargins:
-    ranks = RankMargins.of(observations.values, observations.sites.names)
+def fit_tails(ranks: RankMargins, tail_level: float) -> xr.Dataset:
     threshold, excesses = excesses_above(ranks["sample"], ranks["count"], tail_level)
     size = excesses.count
     tailed = np.flatnonzero(size >= FEWEST_EXCESSES)
@@ -38,7 +42,7 @@ def fit_gpd(observations: Observations, tail_level: float) -> GPDMargins:
         wild=at_sites(fits.wild, 0),
     )
     attributes = {"tail_level": tail_level, "typical_shape": fits.typical_shape}
-    return GPDMargins(parameters.assign_attrs(attributes))
+    return parameters.assign_attrs(attributes)
 
 
 def excesses_above(

@@ -7,10 +7,10 @@ import numpy as np
 from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
-from tailfield.estimators.fitting import standardise
 from tailfield.estimators.margins import fit_margins
 from tailfield.estimators.networks.checks import require_shape, require_whole
 from tailfield.estimators.networks.network import Network
+from tailfield.models.margins import standardise
 
 MARGINS = ("none", "gev", "rank")
 _FEWEST_FOR_MARGINS, _FEW_FOR_MARGINS = 10, 50

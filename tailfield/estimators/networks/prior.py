@@ -12,13 +12,12 @@ from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.settings import Settings
-from tailfield.models.known_models import make_model
-from tailfield.models.model import Model, make_variogram
-from tailfield.models.processes import PROCESSES
+from tailfield.families.known_models import make_model
+from tailfield.models.model import Model
+from tailfield.registries import FAMILIES
 from tailfield.simulators.sampling import make_sampler
 
 PARAMETERS = ("range", "smoothness")
-MAX_STABLE = ("brown-resnick", "schlather", "smith", "extremal-t")
 DISTANCES = 41
 _SHORTEST_SIDE = 4
 
@@ -42,14 +41,14 @@ class Family(NamedTuple):
         flat = torch.tensor(parameters, dtype=torch.float64).reshape(-1, 2)
         apart = distances > 0
         scaled, smoothness = torch.tensor(distances[apart]) / flat[:, :1], flat[:, 1:]
-        shape = make_variogram(self.process, self.correlation, 1.0, 1.0).shape
+        shape = FAMILIES[self.process].variogram(self.correlation, 1.0, 1.0).shape
         if self.correlation == "matern":  # Its Bessel function takes one order at a time.
             gamma, orders = torch.empty_like(scaled), smoothness[:, 0].round(decimals=3)
             for order in orders.unique():
                 gamma[orders == order] = shape(scaled[orders == order], order.clamp_min(1e-3))
         else:
             gamma = shape(scaled, smoothness)
-        process = PROCESSES[self.process](**({} if self.df is None else {"df": self.df}))
+        process = FAMILIES[self.process](**({} if self.df is None else {"df": self.df}))
         theta = np.ones((len(flat), len(distances)), dtype=np.float32)
         theta[:, apart] = process.theta(gamma).numpy()
         return theta.reshape(*parameters.shape[:-1], -1)
@@ -95,7 +94,8 @@ class Prior(Settings):
     def boxes(self) -> np.ndarray:
         """The ends of each parameter, as (family, low or high, parameter)."""
         free = self.smoothness or (0.3, 1.8)
-        ends = [(2, 2) if family.process == "smith" else free for family in self.families]
+        fixed = [FAMILIES[family.process].fixed_smoothness for family in self.families]
+        ends = [(value, value) if value else free for value in fixed]
         return np.array([np.column_stack([self.range, pair]) for pair in ends], dtype=float)
 
     @property
@@ -129,17 +129,19 @@ class Prior(Settings):
 
     def _family(self, word: str) -> Family:
         process, _, correlation = word.partition(":")
-        if process not in MAX_STABLE:
+        learnt = [name for name, family in FAMILIES.items() if family.scale == "frechet"]
+        if process not in learnt:
             raise InputError(
-                f"Networks do not learn {process!r}; use {', '.join(MAX_STABLE)}, "
+                f"Networks do not learn {process!r}; use {', '.join(learnt)}, "
                 "or several with commas between."
             )
-        default = (self.correlation or "powexp") if PROCESSES[process].correlated else None
-        return Family(process, correlation or default, self.df if process == "extremal-t" else None)
+        family = FAMILIES[process]
+        default = family.correlation and (self.correlation or family.correlation)
+        return Family(process, correlation or default, self.df if family.takes("df") else None)
 
     @model_validator(mode="after")
     def _check(self) -> Prior:
-        processes = {family.process for family in self.families}
+        processes = [FAMILIES[family.process] for family in self.families]
         rules = [
             (
                 min(self.grid) < _SHORTEST_SIDE,
@@ -153,15 +155,16 @@ class Prior(Settings):
                 "--smoothness must not fall; give it as in 0.3,1.8.",
             ),
             (
-                processes == {"smith"} and self.smoothness not in (None, (2, 2)),
+                all(p.fixed_smoothness for p in processes)
+                and self.smoothness not in (None, (2, 2)),
                 "smith has smoothness 2; leave --smoothness out, or use brown-resnick.",
             ),
             (
-                self.df is not None and "extremal-t" not in processes,
+                self.df is not None and not any(p.takes("df") for p in processes),
                 "Only extremal-t has degrees of freedom; leave --df out.",
             ),
             (
-                self.correlation is not None and not processes & {"schlather", "extremal-t"},
+                self.correlation is not None and not any(p.correlation for p in processes),
                 "Only schlather and extremal-t have a correlation; leave --correlation out.",
             ),
         ]

@@ -6,7 +6,7 @@ It is log γ, or log((1 − ρ)/(1 + ρ)) for a family with a correlation, whose
 import numpy as np
 
 from tailfield.estimators.pairwise.likelihood import SMALLEST_GAMMA
-from tailfield.models.processes import Process
+from tailfield.models.process import Process
 
 LARGEST_GAMMA = 1e3  # From here on a pair is independent, to the last digit.
 _STEP = 1e-3

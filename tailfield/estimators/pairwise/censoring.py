@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 
 from tailfield.errors import InputError
-from tailfield.models.scales import from_survival, to_survival
+from tailfield.models.scales import SCALES, from_survival, to_survival
 
 _CENSORED = -1.0
 
@@ -63,15 +63,12 @@ class CensoredValues:
 
 
 def _check(values: np.ndarray, scale: str, threshold: float | None) -> None:
-    if scale == "pareto":
-        raise InputError("r-pareto has no pairwise likelihood; use --method wls, gsm or spectral.")
     if np.isnan(values).all():
         raise InputError("Every value is missing; give data with some observations.")
     if (values < 0 if threshold else values <= 0).any() or np.isinf(values).any():
-        name = "unit Fréchet" if scale == "frechet" else "standard exponential"
         raise InputError(
-            f"The values run from {np.nanmin(values):g} to {np.nanmax(values):g}, but {name} "
-            "values are positive and finite; use --margins rank, gev or gpd."
+            f"The values run from {np.nanmin(values):g} to {np.nanmax(values):g}, but on the "
+            f"{scale} scale they are positive and finite; use --margins rank, gev or gpd."
         )
 
 
@@ -79,11 +76,7 @@ def _log_jacobians(values: np.ndarray, scale: str, target: str) -> np.ndarray:
     if scale == target:
         return np.zeros_like(values)
     moved = from_survival(to_survival(values, scale), target)
-    return log_margin(moved, target) - log_margin(values, scale)
-
-
-def log_margin(values: np.ndarray, scale: str) -> np.ndarray:
-    return -2 * np.log(values) - 1 / values if scale == "frechet" else -values
+    return SCALES[target].log_density(moved) - SCALES[scale].log_density(values)
 
 
 @njit(cache=True)

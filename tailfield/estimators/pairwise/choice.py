@@ -9,7 +9,7 @@ from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.estimators.pairwise.table_kernels import NODES
 from tailfield.estimators.problem import Problem
 from tailfield.feedback import say, some_of
-from tailfield.models.processes import Process
+from tailfield.models.process import Process
 
 _MOST_PAIRS = 100_000
 _MOST_TERMS = 10_000_000
@@ -83,6 +83,6 @@ def _affordable(problem: Problem) -> int:
 
 
 def _require_tables(n_pairs: float, process: Process) -> None:
-    tables = _TABLES_FOR_A_SHAPE if list(process.parameters()) else 1
+    tables = _TABLES_FOR_A_SHAPE ** len(process.raw_values())
     n_bytes = int(8 * n_pairs * (tables * NODES + 60))
     require_memory(n_bytes, f"A likelihood of {n_pairs:,.0f} pairs", "use fewer --pairs")

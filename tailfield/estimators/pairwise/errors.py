@@ -9,12 +9,12 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from tailfield.estimators.optimiser import plain_name
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.estimators.pairwise.sandwich import Sandwich, derivatives, sandwich
 from tailfield.estimators.problem import Estimate, Problem
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
-from tailfield.models.warps.deep import DeepWarp
 
 _FEWEST_BLOCKS = 5
 _ENOUGH_BLOCKS = 20
@@ -31,9 +31,10 @@ def add_errors(
     """
     model, on_bound = estimate.model, estimate.optimum.on_bound
     parameters = _counted(model, on_bound)
-    shape = None if "df" in on_bound else next(model.process.parameters(), None)
+    own = dict(enumerate(model.process.named_parameters()))
+    shapes = {k: tensor for k, (name, tensor) in own.items() if plain_name(name) not in on_bound}
     found = sandwich(
-        likelihood, gamma, parameters, problem.blocks, shape, problem.spec.margins != "none"
+        likelihood, gamma, parameters, problem.blocks, list(shapes), not problem.spec.own_scale
     )
     metrics = estimate.metrics | {"blocks": float(found.n_blocks)}
     if reason := _why_not(found):
@@ -43,7 +44,7 @@ def add_errors(
         "cbic": found.cbic,
         "effective_parameters": found.effective_parameters,
     }
-    counted = parameters + ([] if shape is None else [shape])
+    counted = parameters + list(shapes.values())
     errors = _named_errors(model, gamma, counted, found)
     metrics |= {f"{name}_se": error for name, error in errors.items()}
     if found.variability_with_margins is not None:
@@ -58,9 +59,7 @@ def add_errors(
 
 
 def _warp_is_given(model: Model) -> bool:
-    warp = model.geometry.warp if isinstance(model.geometry, Plane) else None
-    linear = isinstance(warp, DeepWarp) and not warp.names
-    return warp is not None and not (linear and model.geometry.warp_is_free)
+    return model.geometry.warped and not (model.geometry.warp_is_free and not model.geometry.bends)
 
 
 def _counted(model: Model, on_bound: tuple[str, ...]) -> list[Tensor]:
@@ -69,7 +68,7 @@ def _counted(model: Model, on_bound: tuple[str, ...]) -> list[Tensor]:
         tensor
         for name, tensor in model.geometry.named_parameters()
         if tensor.requires_grad
-        and name.rpartition(".")[2].removeprefix("log_") not in on_bound
+        and plain_name(name) not in on_bound
         and not (skip_warp and name.startswith("warp."))
     ]
 

@@ -12,10 +12,7 @@ from tailfield.estimators.pairwise.errors import add_errors
 from tailfield.estimators.pairwise.likelihood import SMALLEST_GAMMA, PairLikelihood
 from tailfield.estimators.pairwise.loss import TabulatedLoss, pair_gamma
 from tailfield.estimators.problem import Estimate, Problem
-from tailfield.estimators.scan import scan_range
 from tailfield.models.model import Model
-from tailfield.models.plane import Plane
-from tailfield.models.warps.deep import DeepWarp
 from tailfield.threads import one_thread
 
 _PILOT_PAIRS = 150
@@ -29,8 +26,8 @@ _RIDGE_A_PAIR_AT_A_SITE = 2.0
 @one_thread()  # The arrays are small: on a busy machine, threads only wait for each other.
 def fit_pairwise(problem: Problem) -> Estimate:
     """`objective` is the exact summed negative log-likelihood, without the ridge's penalty."""
-    if problem.spec.process == "smith" and problem.spec.warp == "none":
-        problem = replace(problem, hold_geometry=False)  # Its covariance is no warp to be held.
+    if problem.spec.warp == "none" != problem.spec.family.own_warp:
+        problem = replace(problem, hold_geometry=False)  # A family's own warp is never held.
     model = problem.stationary_model() if problem.start is None else problem.continued()
     loss = TabulatedLoss(choose_likelihood(problem, model.process))
     likelihood = loss.likelihood
@@ -53,26 +50,23 @@ def fit_pairwise(problem: Problem) -> Estimate:
 
 
 def _lacks_its_warp(model: Model, problem: Problem) -> bool:
-    wanted = problem.spec.warp not in ("none", "spline") or problem.spec.process == "smith"
-    return wanted and isinstance(model.geometry, Plane) and model.geometry.warp is None
+    wanted = problem.spec.warp not in ("none", "spline") or model.process.own_warp != "none"
+    return wanted and not model.geometry.warped
 
 
 def _warped(stationary: Model, problem: Problem) -> Model:
     """Smith's covariance is a linear warp. The process stays the one that the loss reads."""
     if problem.spec.warp == "none":
-        problem = replace(problem, spec=problem.spec.replace(warp="linear"))
+        problem = replace(problem, spec=problem.spec.replace(warp=stationary.process.own_warp))
     return replace(problem.warped(stationary), process=stationary.process)
 
 
 def _pilot(model: Model, problem: Problem, likelihood: PairLikelihood) -> None:
     """Fit a few pairs first, so that the full table is filled only near the optimum."""
-    assert isinstance(model.geometry, Plane)
     by_distance = np.argsort(problem.sites.distances(likelihood.first, likelihood.second))
     seen = by_distance[likelihood.counts[by_distance].any(axis=1)]
     ranks = np.linspace(0, 1, _PILOT_PAIRS) ** 2 * (len(seen) - 1)  # Near pairs say the most.
     few = TabulatedLoss(likelihood.take(np.unique(seen[ranks.astype(int)])))
-    gamma = pair_gamma(model.geometry, problem.sites, few.likelihood.first, few.likelihood.second)
-    scan_range(model.geometry.variogram, lambda: few.likelihood(gamma().cpu().numpy()).sum())
     _descend(model, problem, few, min(_PILOT_STEPS, problem.spec.max_steps))
 
 
@@ -108,8 +102,7 @@ def _finish(
 
 
 def _is_deep(model: Model) -> bool:
-    warp = model.geometry.warp if isinstance(model.geometry, Plane) else None
-    return isinstance(warp, DeepWarp) and bool(warp.names) and model.geometry.warp_is_free
+    return model.geometry.warp_is_free and model.geometry.bends
 
 
 def _ridge(problem: Problem, likelihood: PairLikelihood) -> float:

@@ -5,12 +5,14 @@ gradient S by Σ_s (∂S/∂U_si)(1{U_ti ≤ U_si} − U_si) / n. Fitted GEV and
 if they were ranks.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tailfield.estimators.pairwise.axis import from_axis
-from tailfield.estimators.pairwise.censoring import CensoredValues, log_margin
+from tailfield.estimators.pairwise.censoring import CensoredValues
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
-from tailfield.models.scales import from_survival
+from tailfield.models.scales import SCALES, from_survival
 
 _STEP = 1e-3
 _FEWEST_PAIRS = 500
@@ -18,7 +20,7 @@ _PAIRS_A_SITE = 8
 
 
 def margin_influence(
-    likelihood: PairLikelihood, place: np.ndarray, jacobian: np.ndarray, shape: float | None
+    likelihood: PairLikelihood, place: np.ndarray, jacobian: np.ndarray, shapes: Sequence[int]
 ) -> np.ndarray:
     """By (time, parameter). `jacobian` holds the derivatives of the pairs' `place` on the axis.
 
@@ -31,10 +33,9 @@ def margin_influence(
     weights = np.column_stack([jacobian[pairs], np.ones(len(pairs))]) * len(place) / len(pairs)
     here = some.by_value(gamma, weights)
     moved = [some.by_value(from_axis(place[pairs] + _STEP, process), weights[:, :-1])]
-    if shape is not None:
-        moved.append(some.with_shape(shape + _STEP).by_value(gamma, weights[:, -1:]))
-    there = np.concatenate(moved, axis=2)
-    slopes = (there - here[..., : there.shape[2]]) / _STEP
+    moved += [some.nudged(k, _STEP).by_value(gamma, weights[:, -1:]) for k in shapes]
+    columns = np.minimum(np.arange(jacobian.shape[1] + len(shapes)), jacobian.shape[1])
+    slopes = (np.concatenate(moved, axis=2) - here[..., columns]) / _STEP
     return _through_ranks(likelihood.record, process.scale, slopes)
 
 
@@ -50,7 +51,7 @@ def _through_ranks(record: CensoredValues, scale: str, slopes: np.ndarray) -> np
         # No rank lies beyond these ends, where a fitted margin's density may vanish.
         ends = from_survival(np.array([len(seen), 1]) / (len(seen) + 1), scale)
         held = levels.clip(*ends)
-        by_probability = totals / (held * np.exp(log_margin(held, scale)))[:, None]
+        by_probability = totals / (held * np.exp(SCALES[scale].log_density(held)))[:, None]
         from_here_up = np.cumsum(by_probability[::-1], axis=0)[::-1][group]
         influence[seen] += (from_here_up - from_here_up.mean(axis=0)) / len(seen)
     return influence

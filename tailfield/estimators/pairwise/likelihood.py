@@ -21,11 +21,12 @@ from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.pairwise.censoring import CensoredValues
 from tailfield.models.model import Model
-from tailfield.models.processes import Process
+from tailfield.models.process import Process
 from tailfield.threads import one_thread
 
 SMALLEST_GAMMA = 1e-10  # At γ = 0 a pair has no density.
 _STRETCH = 1 + 1e-5
+_NUDGE = 1e-3
 _TERMS_A_CHUNK = 2**14  # Temporaries of this size stay in the processor's cache.
 _TERMS_A_GPU_CHUNK = 2**22
 
@@ -62,13 +63,21 @@ class PairLikelihood:
         taken.counts, taken.log_jacobians = self.counts[pairs], self.log_jacobians[pairs]
         return taken
 
-    def with_shape(self, shape: float) -> PairLikelihood:
-        """The likelihood at another value of the family's own parameter, such as log df."""
+    def with_shape(self, shape: np.ndarray | float) -> PairLikelihood:
+        """The likelihood at other raw values of the family's own parameters, such as log df."""
         other = copy.copy(self)
-        other.process = copy.deepcopy(self.process)
-        (parameter,) = other.process.parameters()
-        parameter.data.fill_(shape)
+        other.process = self.process.with_raw(np.atleast_1d(shape))
         return other
+
+    def nudged(self, k: int, step: float) -> PairLikelihood:
+        """The likelihood with the family's k-th parameter moved by `step`."""
+        shape = self.process.raw_values()
+        return self.with_shape(shape + step * (np.arange(len(shape)) == k))
+
+    def shape_slope(self, k: int, gamma: np.ndarray) -> np.ndarray:
+        """The total's derivative by the family's k-th parameter."""
+        below, above = (self.nudged(k, step)(gamma).sum() for step in (-_NUDGE, _NUDGE))
+        return (above - below) / (2 * _NUDGE)
 
     def __call__(self, gamma: np.ndarray) -> np.ndarray:
         """A value a pair. Leading axes of `gamma` hold several guesses for each pair."""

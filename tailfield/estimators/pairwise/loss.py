@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,8 +12,8 @@ from tailfield.data.space.sites import Sites
 from tailfield.estimators.gradients import with_gradient
 from tailfield.estimators.pairwise.axis import SIDES, from_axis, slope_between, to_axis
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
+from tailfield.estimators.pairwise.parameter_grid import stencil
 from tailfield.estimators.pairwise.table import PairTable
-from tailfield.estimators.pairwise.table_kernels import QUINTIC, STENCIL
 from tailfield.models.geometry import Geometry
 from tailfield.models.plane import Plane
 
@@ -42,26 +41,23 @@ def pair_gamma(
 class TabulatedLoss:
     """The summed negative log-likelihood, as a function of the pairs' γ.
 
-    A family with a parameter of its own (its shape: extremal-t's log df) has a table at each node
-    of that parameter too, with a quintic through them.
+    A family with parameters of its own (its shape, such as extremal-t's log df) has a table at each
+    node of those too, with a quintic through them.
     """
 
     def __init__(self, likelihood: PairLikelihood) -> None:
-        self.likelihood = likelihood
-        self.shape = next(likelihood.process.parameters(), None)
-        self._tables: dict[int, PairTable] = {}
-        self._matched_at, self._tilt = np.zeros(len(likelihood)), np.zeros(len(likelihood))
-        self._matched_shape = self._shape_tilt = 0.0
+        self.likelihood, self.process = likelihood, likelihood.process
+        self._tables: dict[tuple[float, ...], PairTable] = {}
+        self._matched_at, self._tilt = np.zeros((2, len(likelihood)))
+        self._matched_shape, self._shape_tilt = np.zeros((2, len(self.process.raw_values())))
 
     def __call__(self, gamma: Tensor) -> Tensor:
-        place, by_gamma = to_axis(gamma.detach().cpu().numpy(), self.likelihood.process)
+        place, by_gamma = to_axis(gamma.detach().cpu().numpy(), self.process)
         (value, slope, _), by_shape = self._interpolate(place)
         total = value.sum() + self._tilt @ (place - self._matched_at)
-        terms = [(gamma, (slope + self._tilt) * by_gamma)]
-        if self.shape is not None:
-            total += self._shape_tilt * (self.shape.item() - self._matched_shape)
-            terms.append((self.shape, np.asarray(by_shape + self._shape_tilt)))
-        return with_gradient(total, *terms)
+        total += self._shape_tilt @ (self.process.raw_values() - self._matched_shape)
+        own = zip(self.process.parameters(), (by_shape + self._shape_tilt)[:, None], strict=True)
+        return with_gradient(total, (gamma, (slope + self._tilt) * by_gamma), *own)
 
     def information(self, gamma: Tensor) -> float:
         """About how much the loss changes when every log γ moves by 1."""
@@ -74,30 +70,20 @@ class TabulatedLoss:
         (_, slope, _), by_shape = self._interpolate(place)
         exact = slope_between(*self.likelihood(from_axis(place + SIDES, process)))
         self._matched_at, self._tilt = place, exact - slope
-        if self.shape is not None:
-            self._matched_shape, at = self.shape.item(), from_axis(place, process)
-            shapes = self._matched_shape + SIDES[:, 0]
-            totals = (self.likelihood.with_shape(shape)(at).sum() for shape in shapes)
-            self._shape_tilt = float(slope_between(*totals) - by_shape)
+        self._matched_shape, at = process.raw_values(), from_axis(place, process)
+        exact_by_shape = [self.likelihood.shape_slope(k, at) for k in range(len(by_shape))]
+        self._shape_tilt = np.array(exact_by_shape) - by_shape
 
     def _place(self, gamma: Tensor) -> np.ndarray:
         return to_axis(gamma.detach().cpu().numpy(), self.likelihood.process)[0]
 
     def _interpolate(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows of value, slope and curvature by pair, and the total's slope by the shape."""
-        if self.shape is None:
-            return self._table(0).along_axis(place), np.zeros(())
-        steps = self.shape.item() / _SHAPE_SPACING
-        cell = math.floor(steps)
-        rows = np.stack([self._table(cell + int(k)).along_axis(place) for k in STENCIL])
-        powers = (steps - cell) ** np.arange(6)
-        by_shape = (np.arange(1, 6) * powers[:-1]) @ QUINTIC[1:] @ rows[:, 0].sum(axis=1)
-        return np.tensordot(powers @ QUINTIC, rows, 1), by_shape / _SHAPE_SPACING
-
-    def _table(self, node: int) -> PairTable:
-        if node not in self._tables:
-            likelihood = self.likelihood
-            if self.shape is not None:
-                likelihood = likelihood.with_shape(node * _SHAPE_SPACING)
-            self._tables[node] = PairTable(likelihood)
-        return self._tables[node]
+        rows, by_shape = np.zeros((3, len(place))), 0 * self._shape_tilt
+        for node, weights in stencil(self.process.raw_values(), _SHAPE_SPACING):
+            if node not in self._tables:
+                self._tables[node] = PairTable(self.likelihood.with_shape(np.array(node)))
+            found = self._tables[node].along_axis(place)
+            rows += weights[0] * found
+            by_shape += weights[1:] * found[0].sum()
+        return rows, by_shape

@@ -79,13 +79,13 @@ def sandwich(
     gamma: Callable[[], Tensor],
     parameters: Sequence[Tensor],
     blocks: np.ndarray | None = None,
-    shape: Tensor | None = None,
+    shapes: Sequence[int] = (),
     fitted_margins: bool = False,
 ) -> Sandwich:
     """The sandwich for the flattened `parameters`, on which the pairs' `gamma()` depends.
 
     `blocks` labels the times that depend on each other; None makes each time a block. With fewer
-    than two blocks J is NaN. `shape`, the family's own parameter, is counted last if it is given.
+    than two blocks J is NaN. The family's own parameters with the numbers `shapes` come last.
     `fitted_margins` adds a second J, which allows for margins estimated from the same record.
     """
     process, numbers = likelihood.process, block_numbers(blocks, likelihood.record.values.shape[1])
@@ -110,12 +110,14 @@ def sandwich(
     hessian = (jacobian.T * curvature) @ jacobian
     for k, row in enumerate(derivatives(gradient, parameters)):
         hessian[k] += row
-    if shape is not None:
-        below, above = (
-            _expand(likelihood.with_shape(shape.item() + offset), guesses, jacobian, numbers)
-            for offset in SIDES[:, 0]
-        )
-        cross = slope_between(below[0], above[0]) @ jacobian
+    for count, k in enumerate(shapes):
+        sides = [likelihood.nudged(k, step) for step in SIDES[:, 0]]
+        below, above = (_expand(side, guesses, jacobian, numbers) for side in sides)
+        earlier = [
+            slope_between(*(side.shape_slope(j, guesses[1]) for side in sides))
+            for j in shapes[:count]
+        ]
+        cross = np.append(slope_between(below[0], above[0]) @ jacobian, earlier)
         _, score, bend = differences(np.stack([below[2], totals, above[2]]))
         hessian = np.block([[hessian, cross[:, None]], [cross, bend.sum()]])
         scores = np.column_stack([scores, score])
@@ -123,8 +125,7 @@ def sandwich(
     used, with_margins = totals != 0, None  # A block in which no pair is seen is no replicate.
     variability = _variability(scores[used])
     if fitted_margins:
-        own = None if shape is None else shape.item()
-        np.add.at(scores, numbers, margin_influence(likelihood, place(), jacobian, own))
+        np.add.at(scores, numbers, margin_influence(likelihood, place(), jacobian, shapes))
         with_margins = _variability(scores[used])
     return Sandwich(
         objective, (hessian + hessian.T) / 2, variability, int(used.sum()), with_margins

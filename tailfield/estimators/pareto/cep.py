@@ -36,7 +36,7 @@ class Exceedances:
         the process's own scale may hold nothing but events: there χ = E min(W_i, W_j) / E W_i for
         W = z / r(z), whatever the risk.
         """
-        if spec.cep != "paper" and spec.margins != "none":
+        if spec.cep != "paper" and not spec.own_scale:
             return cls.above(values, 1 / (1 - (spec.threshold or _PAPER_LEVEL)))
         events = Events.of(values, sites, spec)
         if spec.cep == "paper":

@@ -19,7 +19,6 @@ from tailfield.estimators.pareto.events import Events
 from tailfield.estimators.pareto.vecchia import VecchiaGradientScore, VecchiaSpectral
 from tailfield.estimators.pareto.wls import AllPairsLoss, ListedPairsLoss
 from tailfield.estimators.problem import Estimate, Problem
-from tailfield.estimators.scan import scan_range
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 
@@ -134,8 +133,6 @@ class _Search:
             value = loss(pick(plane(located, calibrate=True)))
             return value + ridge * plane.penalty() if ridge else value
 
-        if not plane.warp_is_free and isinstance(loss, AllPairsLoss | ListedPairsLoss):
-            scan_range(plane.variogram, lambda: float(penalised()))
         with torch.no_grad():
             scale, plateau = _scales(loss, penalised)
         large_matrices = isinstance(loss, DenseLoss) and len(located) > _MOST_UNTHREADED_SITES

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from tailfield.estimators.gradients import with_gradient
 from tailfield.estimators.pareto.wls_kernels import STRIPES, pair_pass, table_nodes
+from tailfield.families.brown_resnick import RPareto
 from tailfield.models.plane import Plane
-from tailfield.models.processes import RPareto
 
 _PROCESS = RPareto()
 _CHUNK = 2**20

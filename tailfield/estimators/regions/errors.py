@@ -8,8 +8,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from tailfield.estimators.pairwise import sandwich
-from tailfield.estimators.pairwise.sandwich import Sandwich
+from tailfield.estimators.pairwise.sandwich import Sandwich, sandwich
 from tailfield.estimators.problem import Problem
 from tailfield.estimators.regions.newton import NAMES, Fusion, free_values, positive_definite
 from tailfield.estimators.regions.pairs import Pairs
@@ -61,7 +60,7 @@ def errors_of(
         points = torch.cat([free[slots[:, labels].T], place], dim=1)
         return geometry.gamma(points[pairs.ends[0]], points[pairs.ends[1]])
 
-    fitted = problem.spec.margins != "none"
+    fitted = not problem.spec.own_scale
     found = sandwich(pairs.likelihood, gamma, [free], problem.blocks, fitted_margins=fitted)
     return Errors(replace(found, hessian=found.hessian + fusion.curvature(slots)), slots)
 

@@ -13,14 +13,14 @@ import numpy as np
 from tailfield.data.memory.limits import require_memory
 from tailfield.data.space.pairs import count_pairs, sample_pairs, sample_size
 from tailfield.errors import InputError
-from tailfield.estimators.pairwise import PairLikelihood, PairTable
 from tailfield.estimators.pairwise.axis import OFFSETS, differences
 from tailfield.estimators.pairwise.choice import check_exceedances
+from tailfield.estimators.pairwise.likelihood import PairLikelihood
+from tailfield.estimators.pairwise.table import PairTable
 from tailfield.estimators.pairwise.table_kernels import NODES
 from tailfield.estimators.problem import Problem
 from tailfield.estimators.regions.derivatives import chain_rule, gamma_parts
 from tailfield.estimators.regions.graph import distinct_edges, nearest_pairs
-from tailfield.models.processes import PROCESSES
 
 _NEAREST = 12
 _SAMPLED_A_SITE = 4
@@ -90,7 +90,7 @@ def choose_pairs(problem: Problem, n_regions: int) -> tuple[Pairs, Pairs]:
     close = nearest_pairs(sites, _NEAREST)
     close = close[:, sites.distances(*close) <= (spec.max_distance or math.inf) * (1 + 1e-9)]
     ends = distinct_edges(*np.hstack([sampled, close]))
-    process = PROCESSES[str(spec.process)]()
+    process = spec.family()
     likelihood = PairLikelihood(
         process, problem.values, ends[0], ends[1], spec.threshold, problem.device
     )

@@ -11,13 +11,12 @@ from tailfield.data.memory.limits import require_memory
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.optimiser import Optimum, minimise
 from tailfield.estimators.problem import Estimate, Problem
-from tailfield.estimators.scan import scan_range
 from tailfield.estimators.spline import folds
 from tailfield.estimators.spline.anchors import choose_anchors
 from tailfield.estimators.spline.objectives import Objective, make_objective
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
-from tailfield.models.processes import Process
+from tailfield.models.process import Process
 from tailfield.models.warps.spline import SplineWarp, area_factor, spread
 from tailfield.threads import one_thread
 
@@ -77,7 +76,6 @@ def _starting_plane(problem: Problem) -> tuple[Plane, Process]:
 
 
 def _fit_variogram(objective: Objective, points: Tensor) -> None:
-    scan_range(objective.variogram, lambda: objective(points).item())
     minimise([objective], lambda: objective(points), scale=objective.scale)
 
 

@@ -14,8 +14,8 @@ from tailfield.errors import InputError
 from tailfield.estimators import empirical
 from tailfield.estimators.pairwise.choice import require_exceedances
 from tailfield.estimators.problem import Problem
+from tailfield.families.brown_resnick import BrownResnick, InvertedBrownResnick
 from tailfield.feedback import say
-from tailfield.models.processes import BrownResnick, InvertedBrownResnick
 from tailfield.models.variograms import Matern, Power, Variogram
 
 _FEWEST_TIMES = 10
@@ -132,11 +132,12 @@ def make_objective(problem: Problem) -> Objective:
     """χ comes from exceedances of the spec's threshold, and for block maxima from the madogram."""
     name = problem.spec.spline_objective or "chi"
     levels = empirical.rank_levels(problem.values)
+    events = "events" in problem.spec.family.rows
     pairs = _overlapping(_pairs(problem, name), levels)
     if name in ("correlation", "smith"):
         kind = Correlation if name == "correlation" else SmithLikelihood
         return kind(problem, pairs, empirical.normal_correlation(levels, *pairs))
-    if name == "chi" and not problem.spec.threshold and problem.spec.process != "r-pareto":
+    if name == "chi" and not problem.spec.threshold and not events:
         return Chi(problem, pairs, empirical.madogram_chi(levels, *pairs))
     level = problem.spec.threshold or _default_level(len(problem.values))
     joint, given = empirical.joint_exceedances(levels, pairs[0], pairs[1], level)

@@ -35,7 +35,7 @@ def analysis_report(analysis: Analysis) -> Report:
     add_model(report, fit, analysis.stationary.model)
     _add_comparison(report, analysis)
     add_intervals(report, analysis.resampler, bootstrap)
-    for finding in add_dependence_checks(report, fit.data, fit.model):
+    for finding in add_dependence_checks(report, fit.steady_data, fit.model):
         report.text(finding)
     add_details(report, fit)
     return report
@@ -45,7 +45,7 @@ def _verdict_in_words(analysis: Analysis) -> list[str]:
     best, spec = analysis.verdict.best, analysis.fit.spec
     table = analysis.verdict.table.set_index("name")
     losses, lines = table["holdout_loss"], []
-    if spec.process == "r-pareto":
+    if spec.estimator.loss_is_misfit:
         ratio = losses[best] / losses[STATIONARY]
         margin = f"its held-out loss is {ratio:.2f} of the stationary model's"
     else:
@@ -53,7 +53,7 @@ def _verdict_in_words(analysis: Analysis) -> list[str]:
         margin = f"it gains {gain:.2g} in held-out log-likelihood for each pair and time"
     if spec.varying:
         lines.append(f"Dependence changes across the map. The best model is {best}: {margin}.")
-    elif spec.warp == "linear" or (spec.process == "smith" and best != STATIONARY):
+    elif spec.warp == "linear" or (spec.family.own_warp == "linear" and best != STATIONARY):
         lines.append(
             "Dependence differs by direction, but the data show no change across the map. "
             f"The best model is {best}: {margin}."
@@ -75,8 +75,7 @@ def _verdict_in_words(analysis: Analysis) -> list[str]:
 
 
 def _add_comparison(report: Report, analysis: Analysis) -> None:
-    table, pareto = analysis.verdict.table, analysis.fit.spec.process == "r-pareto"
-    loss = "weighted squared error of χ" if pareto else "negative log-likelihood"
+    table, loss = analysis.verdict.table, analysis.fit.spec.estimator.loss_in_words
     report.section("The candidates")
     report.text(
         f"Each candidate was fitted without some sites, and scored by the mean {loss} of the pairs "

@@ -13,11 +13,9 @@ from tailfield.data.records.observations import Observations
 from tailfield.data.space.pairs import sample_pairs
 from tailfield.diagnostics import madogram as fm
 from tailfield.diagnostics.conditional import conditional_extremes
-from tailfield.diagnostics.tail_dependence import chi_by_level, level_range, without_seasons
+from tailfield.diagnostics.tail_dependence import chi_by_level, level_range
 from tailfield.diagnostics.triplewise import empirical_triplewise, model_triplewise, transects
 from tailfield.models.model import Model
-from tailfield.models.plane import Plane
-from tailfield.models.processes import InvertedBrownResnick
 from tailfield.platform.reports.page import Report, number, panels
 
 _MOST_PAIRS = 1500
@@ -43,7 +41,7 @@ class _Pairs:
         count = _MOST_PAIRS if len(data.sites) <= affordable else max(affordable // 2, 50)
         first, second = sample_pairs(data.sites, min(count, _MOST_PAIRS))
         distances = {"on the map": data.sites.distances(first, second)}
-        if model and isinstance(model.geometry, Plane) and model.geometry.warp is not None:
+        if model and model.geometry.warped:
             points = model.geometry.points(data.sites).cpu().numpy()
             distances["after the warp"] = np.linalg.norm(points[first] - points[second], axis=1)
         return cls(data, model, first, second, distances)
@@ -58,15 +56,14 @@ class _Pairs:
 
 
 def add_dependence_checks(
-    report: Report, observations: Observations, model: Model | None = None
+    report: Report, data: Observations, model: Model | None = None
 ) -> list[str]:
     """Add χ_q, the madogram, triplewise χ and conditional extremes. Returns the findings, which
     leave `independence_warning` to the caller."""
     report.section("Dependence" if model is None else "Checks of the dependence")
-    if len(observations) < _FEWEST_TIMES or len(observations.sites) < 2:
+    if len(data) < _FEWEST_TIMES or len(data.sites) < 2:
         report.text(f"These checks need at least {_FEWEST_TIMES} times and two sites.")
         return []
-    data = without_seasons(observations, model.margins if model else None)
     pairs = _Pairs.sample(data, model)
     q = round(float(np.clip(1 - 50 / len(data), 0.75, 0.95)), 2)
     report.text(f"These checks use ranks alone, on {len(pairs.first):,} pairs of sites.")
@@ -139,10 +136,10 @@ def _add_madogram(report: Report, pairs: _Pairs) -> str:
 
 
 def _model_theta(pairs: _Pairs, length: int) -> np.ndarray:
-    """θ of maxima over `length` rows. An inverted process's is log C(q, q) / log q at their
+    """θ of maxima over `length` rows. Where dependence fades it is log C(q, q) / log q at their
     median, and climbs toward 2 as the blocks grow."""
     assert pairs.model is not None
-    if not isinstance(pairs.model.process, InvertedBrownResnick):
+    if pairs.model.process.lasting:
         return 2 - pairs.model_chi(None)
     q = 0.5 ** (1 / length)
     return np.log(2 * q - 1 + (1 - q) * pairs.model_chi(q).clip(1e-300)) / np.log(q)

@@ -6,7 +6,6 @@ import pandas as pd
 
 from tailfield.diagnostics.tail_dependence import overstated_dependence
 from tailfield.estimators.defaults import describe
-from tailfield.estimators.fitting import standardise
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.models.model import Model
@@ -30,7 +29,11 @@ def parameter_lines(values: Mapping[str, float], bounds: Bounds) -> list[str]:
 
 def parameters_in_words(fit: Fit, bounds: Bounds) -> str:
     values, unit = fit.parameters, fit.data.sites.distance_unit
-    names = [name for name in ("sill", "range", "smoothness", "df") if name in values]
+    names = [
+        name
+        for name in ("sill", "range", "smoothness", *fit.model.process.summary())
+        if name in values
+    ]
     parts = [
         f"{name} {_with_bounds(name, values, bounds, f' {unit}' if name == 'range' else '')}"
         for name in names
@@ -55,8 +58,7 @@ def add_margins(report: Report, fit: Fit) -> None:
 
 
 def add_model(report: Report, fit: Fit, stationary: Model | None = None) -> None:
-    values = standardise(fit.data, fit.model.margins, fit.model.process.scale)
-    add_geometry(report, fit, values, stationary)
+    add_geometry(report, fit, fit.standardised, stationary)
     if fit.spec.regional:
         from tailfield.platform.reports.regions import add_regions
 

@@ -9,7 +9,6 @@ from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.agreement import chi_level, chi_name, empirical_chi
 from tailfield.estimators.result import Fit
 from tailfield.models.model import Model
-from tailfield.models.plane import Plane
 from tailfield.platform.reports.maps import map_points, scatter_sites, site_map
 from tailfield.platform.reports.page import Report, panels
 from tailfield.products.resampling.replicates import reference_sites
@@ -20,7 +19,7 @@ _PLOTTED_PAIRS = 5000
 def add_geometry(report: Report, fit: Fit, values: np.ndarray, stationary: Model | None) -> None:
     """`values` are the fit's data, standardised. `stationary` is the model before the warp."""
     report.section("Dependence")
-    if _is_warped(fit.model):
+    if fit.model.geometry.warped:
         figure, axes = panels(2, height=4.4)
         axes[1].sharex(axes[0])
         axes[1].sharey(axes[0])
@@ -52,16 +51,6 @@ def draw_plane(axes: Any, sites: Sites, model: Model | None, title: str) -> None
     axes.set(xlabel=sites.distance_unit)
 
 
-def draw_chi_map(axes: Any, sites: Sites, chi: np.ndarray, reference: int, title: str) -> Any:
-    artist = site_map(axes, sites, chi, title, vmin=0, vmax=1, cmap="viridis")
-    axes.plot(*map_points(sites)[reference], "*", color="red", markersize=11)
-    return artist
-
-
-def _is_warped(model: Model) -> bool:
-    return isinstance(model.geometry, Plane) and model.geometry.warp is not None
-
-
 def _warped(model: Model, sites: Sites) -> np.ndarray:
     fields = model.geometry.site_fields(sites)
     return np.column_stack([fields["warped_x"], fields["warped_y"]])
@@ -74,7 +63,7 @@ def _add_chi_by_distance(
     first, second = sample_pairs(sites, _PLOTTED_PAIRS, "stratified")
     empirical = empirical_chi(values, sites, fit.spec, first, second)
     views = [("On the map", sites.distances(first, second), fit.model)]
-    if _is_warped(fit.model):
+    if fit.model.geometry.warped:
         plane = _warped(fit.model, sites)
         views = [
             ("Before: on the map", views[0][1], stationary or fit.model),
@@ -117,7 +106,9 @@ def _add_chi_maps(report: Report, fit: Fit, values: np.ndarray) -> None:
             "Data": empirical_chi(values, sites, fit.spec, *ends),
         }
         for panel, (name, chi) in zip(axes[column :: len(references)], fields.items(), strict=True):
-            artist = draw_chi_map(panel, sites, chi, site, f"{name}, around {sites.names[site]}")
+            title = f"{name}, around {sites.names[site]}"
+            artist = site_map(panel, sites, chi, title, vmin=0, vmax=1, cmap="viridis")
+            panel.plot(*map_points(sites)[site], "*", color="red", markersize=11)
     figure.colorbar(artist, ax=axes, label=chi_name(fit.spec), shrink=0.7)
     report.figure(
         figure, "χ between the starred site and every other: fitted above, empirical below."

@@ -4,7 +4,7 @@ import numpy as np
 
 from tailfield.data.records import calendar
 from tailfield.data.records.observations import Observations
-from tailfield.models.margins import GPDMargins, Margins
+from tailfield.models.margins import Margins
 from tailfield.platform.reports.maps import map_points, site_map
 from tailfield.platform.reports.page import Report, panels
 
@@ -19,7 +19,7 @@ def add_margin_maps(
 ) -> None:
     shown = np.sort(np.random.default_rng(0).permutation(len(margins))[:_MOST_MAPPED])
     sites, margins = observations.sites.take(shown), margins.take(shown)
-    fields = _parameter_fields(margins) | _return_levels(observations, margins)
+    fields = margins.maps() | _return_levels(observations, margins)
     figure, axes = panels(3, -(-len(fields) // 3), height=2.9)
     for panel, (title, values) in zip(axes, fields.items(), strict=False):
         low, high = np.nanquantile(values, [0.01, 0.99])
@@ -28,25 +28,15 @@ def add_margin_maps(
         figure.colorbar(artist, ax=panel, shrink=0.85)
     for panel in axes[len(fields) :]:
         panel.set_visible(False)
-    axes[2].plot(*map_points(sites)[fails[shown]][:_MOST_MARKED].T, "x", color="red", ms=6)
+    axes[min(2, len(fields) - 1)].plot(
+        *map_points(sites)[fails[shown]][:_MOST_MARKED].T, "x", color="red", ms=6
+    )
     units = f", in {observations.units}" if observations.units else ""
     report.figure(
         figure,
         f"The margins' parameters and return levels{units}. A return level is exceeded on one row "
         "of the data in that period, on average. Red crosses mark sites that fail the test.",
     )
-
-
-def _parameter_fields(margins: Margins) -> dict[str, np.ndarray]:
-    if isinstance(margins, GPDMargins):
-        return {name: margins[name] for name in ("threshold", "scale", "shape")}
-    fields = {"location": margins["loc"], "scale": margins["scale"], "shape": margins["shape"]}
-    if margins.seasonal:
-        for name, term in (("location", "loc"), ("log scale", "log_scale")):
-            sine, cosine = margins[f"{term}_sin"], margins[f"{term}_cos"]
-            fields[f"{name}: amplitude"] = np.hypot(sine, cosine)
-            fields[f"{name}: peak month"] = (np.arctan2(sine, cosine) * 6 / np.pi - 0.5) % 12 + 0.5
-    return fields
 
 
 def _return_levels(observations: Observations, margins: Margins) -> dict[str, np.ndarray]:

@@ -7,7 +7,6 @@ import pandas as pd
 from scipy import special
 
 from tailfield.data.memory.slices import bounded_slices
-from tailfield.data.records import calendar
 from tailfield.data.records.observations import Observations
 from tailfield.diagnostics.margin_checks import (
     FALSE_DISCOVERY_RATE,
@@ -17,7 +16,7 @@ from tailfield.diagnostics.margin_checks import (
 )
 from tailfield.estimators.margins.fallbacks import ENOUGH_VALUES
 from tailfield.feedback import some_of
-from tailfield.models.margins import GPDMargins, Margins
+from tailfield.models.margins import Margins, Rows
 from tailfield.models.risks import EventRule, Risk
 from tailfield.platform.reports.margin_maps import add_margin_maps
 from tailfield.platform.reports.page import Report, panels
@@ -33,31 +32,18 @@ def add_margin_checks(
 ) -> list[str]:
     """Add the section, and return its findings. `events` is an r-Pareto model's rule."""
     report.section("Margins")
-    report.text(description := _description(margins))
-    if "shape" not in margins.parameters or np.isnan(margins["shape"]).all():
+    report.text(description := margins.describe())
+    if not margins.fitted_share().any():
         if events is not None:
             _add_stability(report, observations, margins, events)
         return [description]
     tests = goodness_of_fit(observations, margins)
     _add_probability_plots(report, observations, margins, tests)
     verdict = _add_verdict(report, tests, bool(margins.parameters.attrs.get("smoothed")))
-    if isinstance(margins, GPDMargins) or events is not None:
+    if margins.fitted_share().min() < 1 or events is not None:
         _add_stability(report, observations, margins, events)
     add_margin_maps(report, observations, margins, tests["fails"].to_numpy())
     return [f"{description} {verdict}"]
-
-
-def _description(margins: Margins) -> str:
-    if "shape" not in margins.parameters or np.isnan(margins["shape"]).all():
-        return "Margins are ranks: they fit the record exactly, and say nothing beyond it."
-    attributes = margins.parameters.attrs
-    if isinstance(margins, GPDMargins):
-        form = f"Each site has a GPD tail above its {attributes['tail_level']:g} quantile"
-    else:
-        form = "Each site has a seasonal GEV" if margins.seasonal else "Each site has a GEV"
-        form += ", smoothed over space" if attributes["smoothed"] else ""
-    low, median, high = np.nanquantile(margins["shape"], [0.05, 0.5, 0.95])
-    return f"{form}; the median shape is {median:.2f} (90% of sites: {low:.2f} to {high:.2f})."
 
 
 def _add_verdict(report: Report, tests: pd.DataFrame, smoothed: bool) -> str:
@@ -159,12 +145,10 @@ def _add_stability(
 
 
 def _risk_series(observations: Observations, margins: Margins, risks: list[Risk]) -> np.ndarray:
-    months = calendar.months(observations) if margins.seasonal else None
     series = np.empty((len(observations), len(risks)))
     for rows in bounded_slices(len(observations), len(margins), size=2**23):
-        pareto = margins.standardise(
-            observations.values[rows], "pareto", None if months is None else months[rows]
-        )
+        part = observations.take_times(np.arange(len(observations))[rows])
+        pareto = margins.at(rows=Rows.of(part)).standardise(part.values, "pareto")
         series[rows] = np.column_stack([risk(pareto, observations.sites) for risk in risks])
     return series
 

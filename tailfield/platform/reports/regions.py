@@ -11,11 +11,10 @@ import torch
 from tailfield.data.space.pairs import sample_pairs
 from tailfield.diagnostics.madogram import madogram_theta
 from tailfield.diagnostics.partitions import local_rand_index, recovery, true_regions
-from tailfield.estimators.fitting import standardise
+from tailfield.estimators.margins.rank import uniform_scores
 from tailfield.estimators.regions.search import TEST_LEVEL
 from tailfield.estimators.result import Fit
-from tailfield.models.margins.rank import uniform_scores
-from tailfield.models.processes import InvertedBrownResnick
+from tailfield.models.margins import standardise
 from tailfield.platform.reports.maps import map_points, site_map
 from tailfield.platform.reports.page import Report, panels
 
@@ -176,7 +175,7 @@ def _empirical_theta(
         return madogram_theta(values, first, second)
     seen = np.isfinite(values)
     levels = uniform_scores(values)
-    inverted = isinstance(fit.model.process, InvertedBrownResnick)
+    inverted = not fit.model.process.lasting
     event, chance = (levels > q, 1 - q) if inverted else (levels <= q, q)
     both, times = ((mask[:, first] & mask[:, second]).sum(axis=0) for mask in (event, seen))
     with np.errstate(divide="ignore", invalid="ignore"):

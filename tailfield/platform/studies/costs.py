@@ -3,20 +3,13 @@
 The constants are seconds on one core of a 2025 server, from the studies that come with Tailfield.
 """
 
-import math
-
 from tailfield.cluster.compute import Needs
-from tailfield.data.space.pairs import sample_size
-from tailfield.estimators.fitting import dense_bytes
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.problem import choose_device
-from tailfield.estimators.spec import FitSpec
 from tailfield.platform.studies.methods import FitMethod, Method
 from tailfield.platform.studies.scenarios import ModelScenario, Scenario
 from tailfield.platform.studies.study import Study
 from tailfield.simulators.gaussian import MOST_DENSE_SITES, memory_needed
-
-_WARP_STEPS, _PLAIN_STEPS = 400, 20
 
 
 def study_seconds(study: Study, workers: int) -> float:
@@ -43,7 +36,9 @@ def _memory(method: Method) -> int:
         cells = method.spec.prior.grid[0] * method.spec.prior.grid[1]
         return 8 * method.spec.fields * cells + memory_needed(cells)
     scenario = method.scenario
-    fitting = 48 * scenario.keys.n * scenario.n_train + dense_bytes(method.spec, scenario.n_train)
+    fitting = 48 * scenario.keys.n * scenario.n_train + method.spec.estimator.memory(
+        method.spec, scenario.n_train
+    )
     return max(fitting, memory_needed(_simulated_sites(scenario)))
 
 
@@ -64,22 +59,10 @@ def _method_seconds(method: Method) -> float:
     if not isinstance(method, FitMethod):
         return _amortised_seconds(method.spec, method.scenario.keys.n)
     spec, keys, sites = method.spec, method.scenario.keys, method.scenario.n_train
-    scoring = 5e-4 * keys.test_sites**2 * (keys.process == spec.process == "r-pareto")
-    return 0.1 + scoring + _fit_seconds(spec, sites, keys.n)
-
-
-def _fit_seconds(spec: FitSpec, sites: int, times: int) -> float:
-    pairs = sample_size(spec.pairs, math.comb(sites, 2))
-    if spec.regional:
-        if spec.pairs is None:
-            pairs = min(pairs, 20 * sites)
-        return 4e-6 * pairs * times + 0.1 * (spec.regions or 4) * (3 if spec.merge else 1)
-    steps = _PLAIN_STEPS if spec.warp in ("none", "linear") else min(spec.max_steps, _WARP_STEPS)
-    if spec.method == "pairwise":
-        return 3e-7 * pairs * times + steps * (2e-3 + 1e-7 * pairs)
-    if spec.method == "wls":
-        return steps * (2e-3 + 1e-8 * pairs)
-    return steps * (3e-3 + (1e-5 * sites if spec.vecchia else 2e-10 * sites**3 + 4e-8 * sites**2))
+    scoring = (
+        5e-4 * keys.test_sites**2 * (method.scenario.on_all_sites and keys.process == spec.process)
+    )
+    return 0.1 + scoring + spec.estimator.seconds(spec, sites, keys.n)
 
 
 def _amortised_seconds(spec: NetworkSpec, tests: int) -> float:

@@ -60,7 +60,7 @@ class FitMethod:
         spec = check(like, validated(FitSpec, keys, (*_ENTRY_KEYS, "estimator")), resampled=True)
         check_for_fitting(like.take_times(np.arange(min(job.n, _CHECKED_ROWS))))
         time_blocks(like, spec.block)
-        if spec.process == "r-pareto" and job.n * (1 - (spec.threshold or 0)) < FEWEST_EVENTS:
+        if "events" in spec.family.rows and job.n * (1 - (spec.threshold or 0)) < FEWEST_EVENTS:
             raise InputError(f"A fit needs {FEWEST_EVENTS} events; raise n, or lower threshold.")
         return cls(scenario, spec, true_regions)
 

@@ -18,7 +18,7 @@ from tailfield.errors import InputError
 from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.prior import Prior
 from tailfield.estimators.settings import STRICT
-from tailfield.models.known_models import four_region_model, make_model
+from tailfield.families.known_models import four_region_model, make_model
 from tailfield.models.model import Model
 from tailfield.platform.studies.entries import Table, validated
 from tailfield.simulators.sampling import Simulation, event_rule

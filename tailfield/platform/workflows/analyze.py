@@ -56,6 +56,7 @@ def run_analyze(
     addition: Addition | None = None,
 ) -> Outcome:
     """`addition` may add to the report and the folder, and returns further metrics."""
+    data = data.hashed()
     base = fitting.check(data, spec)
     if len(data.sites) < _FEWEST_SITES:
         raise InputError(f"Holding sites out needs {_FEWEST_SITES} or more; use `fit` for these.")
@@ -77,8 +78,7 @@ def run_analyze(
     metrics |= fit.metrics | bootstrap.metrics() | _holdout_metrics(analysis.verdict)
     run.metrics(fit.parameters | metrics)
     _record(tracker, run, analysis, specs, path)
-    for warning in report.warnings:
-        warn(warning)
+    warn(*report.warnings)
     return replace(
         fit_outcome(fit, run, path),
         lines=[*report.findings, f"Report: {path / REPORT_FILE}"],
@@ -99,14 +99,15 @@ def _analyze(
     base = specs[STATIONARY]
     stationary = fitting.fit(data, base)
     Resampler(stationary)  # Too few blocks should be refused now, not after the comparison.
-    values = fitting.standardise(data, stationary.model.margins, stationary.model.process.scale)
     # The bootstrap needs Ray in any case, so the comparison has it from the start.
     with nullcontext() if compute.in_process else connect(compute):
         fit, spread = stationary, task_map(compute)
-        verdict = compare(Comparison(replace(data, values=values), specs), spread)
+        verdict = compare(Comparison(replace(data, values=stationary.standardised), specs), spread)
         if verdict.best != STATIONARY:
             say(f"Refitting {verdict.best} on all sites.")
-            fit = with_recovery(fitting.fit(data, specs[verdict.best], task_map=spread))
+            fit = with_recovery(
+                fitting.fit(data, specs[verdict.best], task_map=spread, margins_of=stationary)
+            )
         # A search for regions in every replicate would take too long here; `bootstrap` does it.
         resampler = Resampler(fit, base.seed, hold_warp=fit.spec.regional)
         bootstrap = resample(resampler, replicates, None, compute)

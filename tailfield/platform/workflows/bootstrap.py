@@ -9,7 +9,7 @@ from tailfield.cluster.resumable import resumable_map, task_map
 from tailfield.cluster.store import STORE_FOLDER
 from tailfield.data.outputs import Output
 from tailfield.errors import InputError, RunError
-from tailfield.estimators.fitting import check, dense_bytes
+from tailfield.estimators.fitting import check
 from tailfield.estimators.problem import choose_device
 from tailfield.estimators.result import Fit
 from tailfield.feedback import say, warn
@@ -90,8 +90,7 @@ def run_bootstrap(
         bootstrap_report(resampler, result).write(folder)
     record_bootstrap(run, result)
     run.artifacts(path)
-    for warning in result.warnings:
-        warn(warning)
+    warn(*result.warnings)
     lines = parameter_lines(result.intervals["estimate"].to_dict(), result.bounds())
     if site_draws is not None:
         shares = result.intervals["site_share"].items()
@@ -127,7 +126,9 @@ def record_bootstrap(run: Run, result: Bootstrap) -> None:
 
 
 def _needs(fit: Fit) -> Needs:
-    memory = _COPIES_OF_DATA * fit.data.values.nbytes + dense_bytes(fit.spec, len(fit.data.sites))
+    memory = _COPIES_OF_DATA * fit.data.values.nbytes + fit.spec.estimator.memory(
+        fit.spec, len(fit.data.sites)
+    )
     return Needs(memory=memory, gpus=int(choose_device(fit.spec.device).type == "cuda"))
 
 

@@ -11,8 +11,8 @@ from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.recovery import chi_rmse
 from tailfield.estimators.spec import FitSpec
+from tailfield.families.known_models import make_model
 from tailfield.feedback import say
-from tailfield.models.known_models import make_model
 from tailfield.models.model import Model
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.reports.analysis import Analysis

@@ -55,8 +55,7 @@ def run_estimate(
     run.metrics(parameters | metrics)
     for file in (path, page):
         run.artifacts(file)
-    for warning in report.warnings:
-        warn(warning)
+    warn(*report.warnings)
     return Outcome(
         lines=[*report.findings, f"Draws: {path}", f"Report: {page}"],
         parameters=parameters,

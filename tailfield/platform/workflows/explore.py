@@ -10,13 +10,13 @@ from tailfield.data.records import calendar
 from tailfield.data.records.observations import Observations
 from tailfield.data.records.usable_sites import drop_unusable
 from tailfield.diagnostics.margin_checks import failing_sites
-from tailfield.diagnostics.tail_dependence import independence_warning, without_seasons
+from tailfield.diagnostics.tail_dependence import independence_warning
 from tailfield.errors import InputError
-from tailfield.estimators.defaults import are_maxima
-from tailfield.estimators.fitting import margins_for
+from tailfield.estimators.defaults import are_maxima, usual_margins
+from tailfield.estimators.margins import margins_for
 from tailfield.estimators.spec import FitSpec
 from tailfield.feedback import say, warn
-from tailfield.models.margins import Margins
+from tailfield.models.margins import Margins, standardise
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.reports.dependence import add_dependence_checks
 from tailfield.platform.reports.margins import add_margin_checks
@@ -28,23 +28,24 @@ MARGINS_FILE = "margins.nc"
 
 def run_explore(observations: Observations, spec: FitSpec, path: Path, force: bool) -> Outcome:
     """Write the report, and the margins' parameters. `spec` gives the margins' options alone."""
-    if spec.margins == "none":
+    if spec.own_scale:
         raise InputError("explore checks fitted margins; use --margins gpd, gev or rank.")
     maxima = are_maxima(spec, observations)
-    gev = spec.seasonal or spec.smooth_margins or (maxima and spec.tail_level is None)
-    spec = spec.replace(margins=spec.margins or ("gev" if gev else "gpd"))
+    spec = spec.filled(margins=usual_margins(spec, observations, tail=not maxima))
     output = Output(path, "explore", {"data": observations.digest(), **spec.options()}, force)
     data = replace(drop_unusable(observations), maxima=maxima)
-    margins, warnings = margins_for(data, spec)
+    margins = margins_for(data, spec)
     assert margins is not None
     rows = "block maxima" if maxima else "a series"
     say(f"The rows are taken as {rows}, with --margins {spec.margins}.")
-    fading = independence_warning(without_seasons(data, margins))
-    warnings += tuple(filter(None, [fading, _season_warning(data, margins)]))
+    steady = standardise(data, margins, "exponential") if margins.varies_by_row else data.values
+    fading = independence_warning(replace(data, values=steady))
+    warnings = margins.cautions(data.values) + tuple(
+        filter(None, [fading, _season_warning(data, margins)])
+    )
     unusable = data.notes[len(observations.notes) :]
     warnings += tuple(f"{note} To fit these data, pass --drop-unusable." for note in unusable)
-    for warning in warnings:
-        warn(warning)
+    warn(*warnings)
 
     report = Report(f"Exploring {observations.name}", [], warnings)
     read = add_record(report, observations)
@@ -70,7 +71,7 @@ def run_explore(observations: Observations, spec: FitSpec, path: Path, force: bo
 
 def _season_warning(data: Observations, margins: Margins) -> str | None:
     months = calendar.months(data)
-    if months is None or margins.seasonal or len(np.unique(months)) <= 6:
+    if months is None or margins.varies_by_row or len(np.unique(months)) <= 6:
         return None
     if (calendar.rows_per_year(data) or 0) < 2:
         return None

@@ -24,6 +24,7 @@ from tailfield.platform.tracking import Run, Tracker
 def run_fit(
     data: Observations, spec: FitSpec, path: Path, force: bool, compute: Compute, tracker: Tracker
 ) -> Outcome:
+    data = data.hashed()
     spec = fitting.check(data, spec)
     output = Output(path, "fit", fit_identity(data, spec), force)
     say(f"Fitting with {describe(spec)}")
@@ -34,8 +35,7 @@ def run_fit(
         store_fit(fit, folder)
         report.write(folder)
     record_fit(run, fit, path)
-    for warning in report.warnings:
-        warn(warning)
+    warn(*report.warnings)
     lines = [*parameter_lines(fit.parameters, fit.intervals), f"Report: {path / REPORT_FILE}"]
     return replace(fit_outcome(fit, run, path), lines=lines, warnings=tuple(report.warnings))
 

@@ -73,8 +73,7 @@ def run_risk(
         found.events.to_netcdf(folder / EVENTS_FILE, engine="netcdf4")
     metrics, intervals = _figures(found)
     run.metrics(metrics)
-    for warning in warnings:
-        warn(warning)
+    warn(*warnings)
     return Outcome(
         [*report.findings, f"Report: {path / REPORT_FILE}"],
         parameters=fit.parameters,
@@ -105,7 +104,7 @@ def _stationary(fit: Fit) -> Model | None:
         return None
     options = {k: v for k, v in fit.spec.options().items() if k not in _GEOMETRY_OPTIONS}
     with quiet():
-        return fitting.fit(fit.data, FitSpec(**options), with_errors=False).model
+        return fitting.fit(fit.data, FitSpec(**options), with_errors=False, margins_of=fit).model
 
 
 def _figures(found: RiskAssessment) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:

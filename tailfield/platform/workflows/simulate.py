@@ -16,8 +16,8 @@ from tailfield.data.outputs import STAMP_ATTRIBUTE, Output
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.storage import load_fit
+from tailfield.families.known_models import make_model
 from tailfield.feedback import progress, say, warn
-from tailfield.models.known_models import make_model
 from tailfield.platform.field_files import field_writer, outline
 from tailfield.platform.outcome import Outcome
 from tailfield.simulators.sampling import Simulation
@@ -54,8 +54,7 @@ def run_simulate(
         found = write_simulation(job, draft, compute, units, {STAMP_ATTRIBUTE: output.stamp})
     exact = found["exact"] == "true"
     warnings = () if exact else (f"The simulation is approximate: it uses a {found['method']}.",)
-    for warning in warnings:
-        warn(warning)
+    warn(*warnings)
     scale = "in the data's units" if data_units else f"on the {found['scale']} scale"
     what = f"{n:,} {'exact' if exact else 'approximate'} {'event' if 'risk' in found else 'field'}"
     lines = [f"{what}{'s' * (n > 1)} {scale}: {path}"]

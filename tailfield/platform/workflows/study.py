@@ -59,8 +59,7 @@ def run_study(
         raise RunError(f"Every task failed ({table['error'].iloc[0]}); see {path / REPORT_FILE}.")
     metrics = {"tasks": float(len(table)), "failed": float(failed)}
     run_id = _record(study, table, reduced, metrics, path, tracker)
-    for warning in warnings:
-        warn(warning)
+    warn(*warnings)
     lines = []
     for name in shown_measures(study, table)[:1]:
         wide = measure_table(results.summary(table), name).rename_axis(index=None, columns=name)

@@ -60,8 +60,7 @@ def run_train(
             report.write(folder)
     run.metrics(metrics | ending)
     run.artifacts(path, under="model")
-    for warning in report.warnings:
-        warn(warning)
+    warn(*report.warnings)
     return Outcome(
         lines=[*report.findings, f"Report: {path / REPORT_FILE}"],
         objective=float(trained.last.curves[:, 2].min()),

@@ -56,9 +56,7 @@ def assess(
     columns["simulation_error"] = catalogue.errors()
     columns["outside"] = caveats.outside_shares(fit, catalogue, seed)
 
-    unknown = question.survival[:, None] < caveats.last_reach(
-        catalogue.margins, len(question.index)
-    )
+    unknown = question.survival[:, None] < catalogue.rarest_known
     levels = np.where(unknown, np.nan, catalogue.site_levels)
     joint = _joint_table(question, {k: v[0] for k, v in columns.items()}, record, levels)
     totals = pd.DataFrame({k: v[1] for k, v in columns.items()}).rename(

@@ -9,8 +9,6 @@ from scipy import special
 from tailfield.estimators.defaults import are_maxima
 from tailfield.estimators.result import Fit
 from tailfield.feedback import some_of
-from tailfield.models.margins import GEVMargins, GPDMargins, Margins
-from tailfield.models.processes import RPareto
 from tailfield.products.risk.figures import Catalogue
 from tailfield.products.risk.observed import ObservedRisk
 from tailfield.products.risk.question import FEWEST_EVENTS
@@ -18,14 +16,6 @@ from tailfield.products.risk.question import FEWEST_EVENTS
 _NOTABLE_SHARE = 0.1
 _NOTABLE_ERROR = 0.2
 _SURPRISE = 0.001
-
-
-def last_reach(margins: Margins | None, size: int) -> np.ndarray:
-    """The rarest survival probability at which each site has a level: ranks end somewhere."""
-    if margins is None or isinstance(margins, GEVMargins):
-        return np.zeros(size)
-    ranks = np.isnan(margins["shape"]) if isinstance(margins, GPDMargins) else True
-    return ranks / (margins["count"] + 1)
 
 
 def outside_shares(fit: Fit, catalogue: Catalogue, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +104,7 @@ def cautions(
 
 def _margin_cautions(fit: Fit, catalogue: Catalogue) -> list[tuple[np.ndarray, str]]:
     question, margins = catalogue.question, catalogue.margins
-    reach = last_reach(margins, len(question.index)).max()
+    reach = catalogue.rarest_known.max()
     found = [
         (
             question.years[question.survival < reach],
@@ -126,11 +116,12 @@ def _margin_cautions(fit: Fit, catalogue: Catalogue) -> list[tuple[np.ndarray, s
             "the total is understated, since ranks let no site pass its largest recorded value.",
         ),
     ]
-    if isinstance(margins, GPDMargins):
-        below = question.survival > np.nanmin(margins["rate"], initial=1)
+    if margins is not None:
+        shares = margins.fitted_share()
+        below = question.survival > shares[shares > 0].min(initial=1)
         sentence = "some sites' levels lie below their GPD threshold, and come from ranks."
         found.append((question.years[below], sentence))
-    if margins is not None and isinstance(fit.model.process, RPareto):
+    if margins is not None and fit.model.events is not None:
         idle = (catalogue.survival >= 1) @ question.weights / question.weights.sum()
         sentence = (
             "the total is understated: its events miss over a tenth of the area, where an r-Pareto "

@@ -9,7 +9,10 @@ import numpy as np
 
 from tailfield.data.space.sites import Sites
 from tailfield.models.model import Model
-from tailfield.simulators.given_exceedance import Conditioner
+from tailfield.models.scales import to_survival
+from tailfield.simulators.gaussian import gaussian_field
+from tailfield.simulators.given_exceedance import tilted
+from tailfield.simulators.sampling import make_sampler
 
 BATCHES = 8
 _RUNG = 4.0
@@ -39,19 +42,22 @@ def draw_events(
     the model, that mixture has density mean(1{survival < p} / p) over sites and rungs, so the
     reciprocal is an unbiased importance weight.
     """
+    sampler = make_sampler(model, sites)
+    if not sampler.offers("given_exceedance"):  # Plain draws, which reach less far.
+        plain = to_survival(sampler.draw(n, rng), model.process.scale)
+        return EventSet(plain, np.full(n, 1 / n), sampler.exact)
     focus = np.arange(len(sites)) if focus is None else focus
     ladder = _RUNG ** -np.arange(math.ceil(math.log(1 / rarest, _RUNG)) + 2)
     size = math.ceil(n / (BATCHES * len(ladder)))
-    conditioner = Conditioner(model, sites)
     drawn = np.empty((BATCHES, len(ladder), size, len(sites)))
     for batch in drawn:
-        given = conditioner.batch(size * len(ladder), rng)
+        given = sampler.given_exceedance(size * len(ladder), rng)
         for rows, p in zip(batch, ladder, strict=True):
             rows[:] = given(np.resize(rng.permutation(focus), size), p)
     survival = drawn.reshape(-1, len(sites))
     watched = survival if len(focus) == len(sites) else survival[:, focus]
     density = np.mean([(watched <= p).mean(axis=1) / p for p in ladder], axis=0)
-    return EventSet(survival, 1 / (len(survival) * density), conditioner.exact)
+    return EventSet(survival, 1 / (len(survival) * density), sampler.exact)
 
 
 def pareto_tail_constant(model: Model, sites: Sites, rng: np.random.Generator) -> float:
@@ -64,5 +70,6 @@ def pareto_tail_constant(model: Model, sites: Sites, rng: np.random.Generator) -
     if rule.risk.site is not None or rule.risk.power == 1:
         return rule.rate * rule.level / (size if rule.risk.site is None else 1)
     draws = int(np.clip(4_000_000 // size, 200, 50_000))
-    y = Conditioner(model, sites).tilted(np.resize(rng.permutation(size), draws), rng)
+    field = gaussian_field(model.geometry, sites, False)
+    y = tilted(field, 0, np.resize(rng.permutation(size), draws), rng)
     return rule.rate * rule.level / (size * np.mean(rule.risk(y, sites) / y.sum(axis=1)))

@@ -9,7 +9,6 @@ import numpy as np
 
 from tailfield.models.margins import Margins
 from tailfield.models.model import Model
-from tailfield.models.processes import RPareto
 from tailfield.models.scales import from_survival
 from tailfield.products.risk.events import BATCHES, EventSet, draw_events, pareto_tail_constant
 from tailfield.products.risk.question import Question
@@ -45,16 +44,21 @@ class Catalogue:
         with one_thread():
             rarest, focus = question.survival.min(), np.arange(len(index))
             events = draw_events(model, sites, rarest, question.n, rng, focus)
-            if model.margins is None and isinstance(model.process, RPareto):
+            if model.margins is None and model.events is not None:
                 unit = pareto_tail_constant(model, question.sites, rng)
         margins, months = model.margins and model.margins.take(index), None
-        if margins is not None and margins.seasonal:
-            months = 1 + rng.choice(12, len(events.chance), p=margins["month_share"])
+        if margins is not None and margins.varies_by_row:
+            months = margins.usual_rows(rng.permutation(len(events.chance))).months
         return cls(question, events, margins, model.process.scale, unit, months)
 
     @property
     def survival(self) -> np.ndarray:
         return self.events.survival[:, : len(self.question.index)]
+
+    @property
+    def rarest_known(self) -> np.ndarray:
+        """The least survival probability at which each site has a level: ranks end somewhere."""
+        return np.zeros(1) if self.margins is None else self.margins.rarest_known()
 
     @cached_property
     def values(self) -> np.ndarray:

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import stats
 
 from tailfield.data.records.observations import Observations
-from tailfield.models.margins import GEVMargins
+from tailfield.estimators.margins.gev import GEVMargins
 
 
 def monthly_maxima(sites, years, seed, survival=None):

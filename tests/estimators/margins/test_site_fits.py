@@ -9,7 +9,7 @@ from tailfield.errors import InputError
 from tailfield.estimators.margins import fit_margins
 from tailfield.estimators.margins.fallbacks import Treatment
 from tailfield.estimators.margins.likelihood import Samples
-from tailfield.models.margins.gev import harmonics
+from tailfield.estimators.margins.maxima import harmonics
 
 
 def observed(values):

@@ -9,7 +9,7 @@ from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.problem import Problem
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.simulators.sampling import simulate
 
 

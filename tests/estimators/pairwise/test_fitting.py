@@ -6,8 +6,10 @@ import pytest
 
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
-from tailfield.estimators.pairwise import choice, fit_pairwise, holdout_loss
-from tailfield.models.known_models import make_model
+from tailfield.estimators.pairwise import choice
+from tailfield.estimators.pairwise.fitting import fit_pairwise
+from tailfield.estimators.pairwise.likelihood import holdout_loss
+from tailfield.families.known_models import make_model
 from tailfield.models.scales import from_survival, to_survival
 from tests.estimators.pairwise.cases import chi_error, problem, simulated
 

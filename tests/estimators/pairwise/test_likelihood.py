@@ -6,15 +6,16 @@ import torch
 from scipy.stats import norm
 
 from tailfield.errors import InputError
-from tailfield.estimators.pairwise import PairLikelihood, PairTable, holdout_loss
 from tailfield.estimators.pairwise.axis import from_axis, to_axis
+from tailfield.estimators.pairwise.likelihood import PairLikelihood, holdout_loss
 from tailfield.estimators.pairwise.loss import TabulatedLoss
-from tailfield.models.known_models import make_model
-from tailfield.models.processes import PROCESSES
+from tailfield.estimators.pairwise.table import PairTable
+from tailfield.families.known_models import make_model
+from tailfield.registries import FAMILIES
 from tests.estimators.pairwise.cases import simulated
 
 FIRST, SECOND = np.triu_indices(12, 1)
-FAMILIES = ["brown-resnick", "inverted-brown-resnick", "schlather", "extremal-t"]
+CASES = ["brown-resnick", "inverted-brown-resnick", "schlather", "extremal-t"]
 
 
 def exponential(frechet):
@@ -53,7 +54,7 @@ def test_the_censored_likelihood_with_gaps_is_the_textbook_one():
 @pytest.mark.parametrize("threshold", [None, 0.0, 0.8])
 def test_at_independence_brown_resnick_and_its_inverse_score_the_same(threshold):
     _, sites, values = simulated(gaps=0.1)
-    plain, inverted = (make_model(name, sites, 1e-7) for name in FAMILIES[:2])
+    plain, inverted = (make_model(name, sites, 1e-7) for name in CASES[:2])
     loss = holdout_loss(plain, values, sites, FIRST, SECOND, threshold)
     other = holdout_loss(inverted, exponential(values), sites, FIRST, SECOND, threshold)
     assert other == pytest.approx(loss, rel=1e-10)
@@ -75,7 +76,7 @@ def test_blocks_add_up_to_the_whole(threshold):
 
 
 @pytest.mark.parametrize("threshold", [None, 0.8])
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", CASES)
 def test_the_table_gives_the_exact_values_and_derivatives(name, threshold):
     model, _, values = simulated(name, gaps=0.1)
     likelihood = PairLikelihood(model.process, values, FIRST, SECOND, threshold)
@@ -131,10 +132,9 @@ def test_a_matched_loss_has_the_exact_gradient_by_range_and_df():
     [
         ("brown-resnick", -1.0, "use --margins rank"),
         ("brown-resnick", 0.0, "use --margins rank"),
-        ("inverted-brown-resnick", np.inf, "standard exponential"),
-        ("r-pareto", 1.0, "use --method wls"),
+        ("inverted-brown-resnick", np.inf, "exponential scale"),
     ],
 )
 def test_values_that_do_not_suit_the_process_are_refused(name, value, words):
     with pytest.raises(InputError, match=words):
-        PairLikelihood(PROCESSES[name](), np.array([[1.0, value]]), [0], [1])
+        PairLikelihood(FAMILIES[name](), np.array([[1.0, value]]), [0], [1])

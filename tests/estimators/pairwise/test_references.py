@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from tailfield.data.space.sites import EARTH_RADIUS_KM, Sites
-from tailfield.estimators.pairwise import PairLikelihood, fit_pairwise
-from tailfield.models.known_models import make_model
-from tailfield.models.processes import PROCESSES
+from tailfield.estimators.pairwise.fitting import fit_pairwise
+from tailfield.estimators.pairwise.likelihood import PairLikelihood
+from tailfield.families.known_models import make_model
+from tailfield.registries import FAMILIES
 from tests.estimators.pairwise.cases import case_study, problem, ranked, swiss
 
-FAMILIES = {
+CASES = {
     "brown": ("brown-resnick", None),
     "powexp": ("schlather", "powexp"),
     "whitmat": ("schlather", "matern"),
@@ -20,16 +21,16 @@ FAMILIES = {
 NAMES = {"smooth": "smoothness", "DoF": "df"}
 
 
-@pytest.mark.parametrize("key", FAMILIES)
+@pytest.mark.parametrize("key", CASES)
 def test_swiss_likelihoods_and_fits(shared, reference, key):
     data, theirs = swiss(shared), reference("swiss_rainfall")["fits"][key]
-    (process, correlation), (first, second) = FAMILIES[key], np.triu_indices(79, 1)
+    (process, correlation), (first, second) = CASES[key], np.triu_indices(79, 1)
     known = {NAMES.get(name, name): value for name, value in theirs["estimate"].items()}
     values, sites = ranked(data.values, "frechet"), data.sites
     if process == "smith":
         sigma = [[known["cov11"], known["cov12"]], [known["cov12"], known["cov22"]]]
         h = sites.coords[first] - sites.coords[second]
-        family, gamma = PROCESSES[process](), (h @ np.linalg.inv(sigma) * h).sum(axis=1) / 2
+        family, gamma = FAMILIES[process](), (h @ np.linalg.inv(sigma) * h).sum(axis=1) / 2
     else:
         model = make_model(process, sites, correlation=correlation, **known)
         family, gamma = model.process, model.geometry.pairs(sites, first, second)

@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tailfield.estimators.pairwise import PairLikelihood, fit_pairwise
-from tailfield.models.known_models import make_model
+from tailfield.estimators.pairwise.fitting import fit_pairwise
+from tailfield.estimators.pairwise.likelihood import PairLikelihood
+from tailfield.families.known_models import make_model
 from tests.estimators.pairwise.cases import problem, ranked, simulated
 
 FIRST, SECOND = np.triu_indices(12, 1)

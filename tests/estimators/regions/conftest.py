@@ -3,7 +3,7 @@ import pytest
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.problem import Problem
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.known_models import four_region_model
+from tailfield.families.known_models import four_region_model
 from tailfield.simulators.sampling import simulate
 
 

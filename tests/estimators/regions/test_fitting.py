@@ -11,13 +11,14 @@ from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.partitions import rand_index, recovery
 from tailfield.errors import InputError
 from tailfield.estimators.fitting import fit
-from tailfield.estimators.pairwise import PairLikelihood, fit_pairwise
-from tailfield.estimators.regions import fit_regions
+from tailfield.estimators.pairwise.fitting import fit_pairwise
+from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.estimators.regions.cross_validation import make_folds
+from tailfield.estimators.regions.fitting import fit_regions
 from tailfield.estimators.regions.graph import pieces, site_edges
 from tailfield.estimators.regions.pairs import choose_pairs
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.known_models import four_region_model
+from tailfield.families.known_models import four_region_model
 
 
 def changed(problem, **options):

@@ -2,7 +2,7 @@ import numpy as np
 
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.regions.stationarity import stationarity_p_value
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.simulators.sampling import simulate
 
 SITES = Sites.from_coords(np.random.default_rng(0).random((50, 2)) ** 2)

@@ -9,9 +9,10 @@ from tailfield.errors import InputError
 from tailfield.estimators import empirical
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.estimators.spline import deform, fitting, folds, objectives
+from tailfield.estimators.spline import fitting, folds, objectives
+from tailfield.estimators.spline.fitting import deform
 from tailfield.estimators.storage import load_fit, save_fit
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.models.warps.spline import SplineWarp
 from tailfield.simulators.sampling import simulate
 from tests.estimators.pairwise.cases import case_study, problem, scattered, swiss

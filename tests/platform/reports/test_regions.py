@@ -5,7 +5,7 @@ from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.estimators.storage import load_fit, save_fit
-from tailfield.models.known_models import four_region_model
+from tailfield.families.known_models import four_region_model
 from tailfield.platform.reports.page import Report
 from tailfield.platform.reports.regions import add_regions
 from tailfield.simulators.sampling import simulate

@@ -6,7 +6,7 @@ import xarray as xr
 from tailfield.data.records.observations import to_dataset
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.margins import fit_margins
-from tailfield.models.known_models import make_model
+from tailfield.families.known_models import make_model
 from tailfield.platform.reports.dependence import add_dependence_checks
 from tailfield.platform.reports.page import Report
 from tailfield.simulators.sampling import simulate

@@ -3,9 +3,10 @@ import pytest
 import torch
 from scipy import integrate, special, stats
 
-from tailfield.models.processes import BrownResnick, ExtremalT, InvertedBrownResnick, Schlather
-from tailfield.models.processes.base import MaxStable
-from tailfield.models.processes.tails import log_normal_cdf, log_student_cdf
+from tailfield.families.brown_resnick import BrownResnick, InvertedBrownResnick
+from tailfield.families.extremal_t import ExtremalT, Schlather
+from tailfield.families.max_stable import MaxStable
+from tailfield.families.tails import log_normal_cdf, log_student_cdf
 
 X, Y = torch.from_numpy(np.exp(np.random.default_rng(0).normal(0, 1.5, (2, 500))))
 GAMMA = torch.from_numpy(np.geomspace(1e-6, 1, 500))

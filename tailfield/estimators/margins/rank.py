@@ -6,7 +6,10 @@ import numba
 import numpy as np
 import xarray as xr
 
-from tailfield.models.margins.base import Margins
+from tailfield.data.records.observations import Observations
+from tailfield.estimators.margins import site_warnings
+from tailfield.estimators.spec import FitSpec
+from tailfield.models.margins import Margins
 
 
 class RankMargins(Margins):
@@ -26,13 +29,33 @@ class RankMargins(Margins):
         variables = {"sample": (("site", "order"), sample), "count": ("site", count)}
         return cls(xr.Dataset(variables, {"site": names}))
 
-    def _survival(self, values: np.ndarray, sites: slice, months: np.ndarray | None) -> np.ndarray:
+    @classmethod
+    def fit(cls, observations: Observations, spec: FitSpec) -> Margins:
+        return cls.of(observations.values, observations.sites.names)
+
+    def rarest_known(self) -> np.ndarray:
+        return (self.fitted_share() == 0) / (self["count"] + 1)
+
+    def fitted_share(self) -> np.ndarray:
+        return np.zeros(len(self))
+
+    def describe(self) -> str:
+        return "Margins are ranks: they fit the record exactly, and say nothing beyond it."
+
+    def cautions(self, values: np.ndarray) -> tuple[str, ...]:
+        sentence = (
+            "over 90% of the values equal the lowest, as in a mostly dry record, and share one "
+            "rank; keep thresholds above that share."
+        )
+        return site_warnings.named(self, [(site_warnings.dry_share(values) > 0.9, sentence)])
+
+    def _survival(self, values: np.ndarray, sites: slice) -> np.ndarray:
         count = self["count"][sites].astype(np.int64)
         sample = np.array(self["sample"][sites], dtype=float, order="C")
         ranks = _ranks_in(sample, count, np.array(values.T, order="C")).T
         return (count + 1 - ranks) / (count + 1)
 
-    def _level(self, survival: np.ndarray, sites: slice, months: np.ndarray | None) -> np.ndarray:
+    def _level(self, survival: np.ndarray, sites: slice) -> np.ndarray:
         count, sample = self["count"][sites], self["sample"][sites].T
         position = np.clip((1 - survival) * (count + 1) - 1, 0, count - 1)
         below = np.nan_to_num(position).astype(np.int64)

@@ -2,24 +2,52 @@
 
 import math
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
-from tailfield.models.processes.base import MaxStable
-from tailfield.models.processes.tails import log_student_cdf, log_student_density
+from tailfield.families.max_stable import MaxStable
+from tailfield.families.tails import bivariate_cdf, log_student_cdf, log_student_density
+from tailfield.models.model import Model
 from tailfield.models.variograms import scalar_parameter
+from tailfield.simulators.base import Sampler
+from tailfield.simulators.gaussian import gaussian_field
+from tailfield.simulators.max_stable import MaxStableSampler
+
+_LEAST_DF = 0.05  # Below this, the sampler's ζ^(1/df) overflows.
 
 
-class Schlather(MaxStable):
+class PowerOfGaussian(MaxStable):
+    """Spectral functions max(W, 0)^df, for a Gaussian field W of unit variance."""
+
+    correlation = "powexp"
+
+    @property
+    def df(self) -> float:
+        return self.summary().get("df", 1.0)
+
+    def sampler(self, model: Model, sites: Sites) -> Sampler:
+        if (df := self.df) < _LEAST_DF:
+            raise InputError(f"{df:g} degrees of freedom are too few; use at least {_LEAST_DF}.")
+        return MaxStableSampler(gaussian_field(model.geometry, sites, True), df)
+
+    def triple_theta(self, a: np.ndarray, b: np.ndarray, facing: np.ndarray) -> np.ndarray:
+        """A bivariate Student probability, with df + 1 degrees of freedom."""
+        correlation = (a + b - a * b - facing) / np.sqrt(a * (2 - a) * b * (2 - b))
+        h, k = (np.sqrt((self.df + 1) * gamma / (2 - gamma)) for gamma in (a, b))
+        return bivariate_cdf(h, k, correlation, self.df + 1)
+
+
+class Schlather(PowerOfGaussian):
     """θ = 1 + √((1 − ρ)/2) (Schlather 2002).
 
     V = (x + y + c) / (2xy), with c² = x² + y² − 2ρxy.
     """
 
     name = "schlather"
-    correlated = True
 
     def theta(self, gamma: Tensor) -> Tensor:
         return 1 + (gamma.clamp_min(1e-300) / 2).sqrt()
@@ -36,7 +64,7 @@ class Schlather(MaxStable):
         return torch.log(product.square() * gamma * (1 - gamma / 2) / (square * square.sqrt()))
 
 
-class ExtremalT(MaxStable):
+class ExtremalT(PowerOfGaussian):
     """θ = 2 T_{df+1}(√((df + 1)(1 − ρ)/(1 + ρ))) (Opitz 2013).
 
     V = T_{df+1}(w(x, y))/x + T_{df+1}(w(y, x))/y, with w = ((y/x)^(1/df) − ρ) / b and
@@ -44,7 +72,6 @@ class ExtremalT(MaxStable):
     """
 
     name = "extremal-t"
-    correlated = True
 
     def __init__(self, df: float = 4.0) -> None:
         super().__init__()
@@ -54,16 +81,15 @@ class ExtremalT(MaxStable):
         self.bounds = {"log_df": (math.log(0.2), math.log(100))}
 
     def theta(self, gamma: Tensor) -> Tensor:
-        df = self.summary()["df"] + 1
+        df = self.df + 1
         point = torch.sqrt(df * gamma / (2 - gamma)).detach().cpu().numpy()
         return gamma.new_tensor(2 * special.stdtr(df, point))
 
     def log_share(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
-        df = self.summary()["df"]
-        return log_student_cdf(_arguments(x, y, gamma, df)[2], df + 1)
+        return log_student_cdf(_arguments(x, y, gamma, self.df)[2], self.df + 1)
 
     def log_cross(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
-        df = self.summary()["df"]
+        df = self.df
         log_power, b, w = _arguments(x, y, gamma, df)
         return log_student_density(w, df + 1) + log_power + torch.log(y / (df * b))
 

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 import torch
 from scipy import special
+from scipy.integrate import quad_vec
 from torch import Tensor
 
 FAR = 30.0  # Below −FAR, products with Φ come near to underflow.
@@ -58,3 +59,19 @@ def _student_cubics(df: float) -> Tensor:
     rise, left, right = np.diff(value), slope[:-1], slope[1:]
     cubics = [value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise]
     return torch.from_numpy(np.column_stack(cubics))
+
+
+def bivariate_cdf(h: np.ndarray, k: np.ndarray, correlation: np.ndarray, df: float) -> np.ndarray:
+    """P(X ≤ h, Y ≤ k) for h, k ≥ 0, integrated down from correlation 1 (Genz 2004).
+
+    It holds at correlations of ±1, which sites in a line have under Smith's model.
+    """
+    span = np.arccos(np.clip(correlation, -1, 1))
+
+    def slope(fraction: float) -> np.ndarray:
+        angle = np.clip(fraction * span, 1e-100, np.pi - 1e-7)
+        form = ((h - k) / np.sin(angle)) ** 2 + 2 * h * k / (1 + np.cos(angle))
+        return span * (np.exp(-form / 2) if df == np.inf else (1 + form / df) ** (-df / 2))
+
+    integral = quad_vec(slope, 0, 1, epsabs=1e-10, norm="max")[0]
+    return special.stdtr(df, np.minimum(h, k)) - integral / (2 * np.pi)

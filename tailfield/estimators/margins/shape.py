@@ -17,3 +17,8 @@ def straighten(z: np.ndarray, shape: np.ndarray | float) -> np.ndarray:
 def bend(w: np.ndarray, shape: np.ndarray | float) -> np.ndarray:
     """z = (exp(ξw) − 1) / ξ, the inverse of `straighten`."""
     return w * special.exprel(shape * w)
+
+
+def shapes_in_words(shapes: np.ndarray) -> str:
+    low, median, high = np.nanquantile(shapes, [0.05, 0.5, 0.95])
+    return f"the median shape is {median:.2f} (90% of sites: {low:.2f} to {high:.2f})"

@@ -1,19 +1,20 @@
-"""What every entry of PROCESSES must do."""
+"""What every entry of FAMILIES must do."""
 
 import numpy as np
 import pytest
 import torch
 
+import tailfield
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.known_models import make_model
-from tailfield.models.processes import PROCESSES
+from tailfield.families.known_models import make_model
 from tailfield.models.scales import from_survival
+from tailfield.registries import FAMILIES
 from tailfield.simulators.sampling import simulate
 from tests.simulators import laws
 
-pytestmark = pytest.mark.parametrize("name", PROCESSES)
+pytestmark = pytest.mark.parametrize("name", FAMILIES)
 SITES = Sites.from_coords(np.random.default_rng(0).random((15, 2)))
 GAMMAS = (0.05, 0.4, 0.95)
 
@@ -42,7 +43,7 @@ def test_simulated_margins_and_dependence_match_the_closed_forms(name):
 
 @pytest.mark.parametrize("gamma", GAMMAS)
 def test_the_pair_density_integrates_to_one_and_gives_chi(name, gamma):
-    process, (x, weights) = PROCESSES[name](), log_axis()
+    process, (x, weights) = FAMILIES[name](), log_axis()
     density = process.log_density(*tensors(x[:, None], x[None], gamma)).exp().numpy()
     assert weights @ density @ weights == pytest.approx(1, abs=1e-5)
 
@@ -54,7 +55,7 @@ def test_the_pair_density_integrates_to_one_and_gives_chi(name, gamma):
 
 @pytest.mark.parametrize("gamma", GAMMAS)
 def test_the_censored_terms_are_derivatives_of_the_distribution_function(name, gamma):
-    process, step = PROCESSES[name](), 1e-4
+    process, step = FAMILIES[name](), 1e-4
     x, y, gamma = tensors([1.5, 2.5, 3.0], [1.2, 2.2, 1.8], gamma)
     by_x = process.log_cdf(x + step, y, gamma).exp() - process.log_cdf(x - step, y, gamma).exp()
     assert by_x / (2 * step) == pytest.approx(process.log_partial(x, y, gamma).exp(), rel=1e-4)
@@ -64,7 +65,7 @@ def test_the_censored_terms_are_derivatives_of_the_distribution_function(name, g
 
 
 def test_every_term_is_finite_and_the_density_symmetric_at_the_extremes(name):
-    process = PROCESSES[name]()
+    process = FAMILIES[name]()
     levels = from_survival(np.array([1 - 1e-12, 0.9, 0.5, 0.01, 1e-15]), process.scale)
     gammas = np.geomspace(1e-11, 1.99 if process.correlated else 1e4, 40)
     x, y, gamma = tensors(levels[:, None, None], levels[None, :, None], gammas)
@@ -76,13 +77,30 @@ def test_every_term_is_finite_and_the_density_symmetric_at_the_extremes(name):
     assert process.log_cdf(y, y, gamma).isfinite().all()
 
 
+@pytest.mark.parametrize("q", [0.93, 0.98])
+def test_the_sampler_has_the_familys_own_chi(name, q):
+    """Events count where they pass 1, which every level that they reach is a multiple of."""
+    model, (first, second) = known_model(name), laws.some_pairs(len(SITES))
+    level = from_survival(np.array(1 - q), model.process.scale)
+    above = simulate(model, SITES, 20_000, seed=3).values > (level / 14 if model.events else level)
+    given, chi = above[:, first].sum(axis=0), model.pair_chi(SITES, first, second, q)
+    both = (above[:, first] & above[:, second]).sum(axis=0)
+    assert given.min() > 200
+    assert np.abs((both - given * chi) / np.sqrt(given * chi * (1 - chi))).max() < laws.LIMIT
+
+
 def test_a_fit_recovers_the_parameters(name):
+    """Within four standard errors: the fit's own, or else a bootstrap's."""
     model = known_model(name)
-    method = "spectral" if name == "r-pareto" else "pairwise"
+    method = "spectral" if name == "r-pareto" else None
     spec = FitSpec(process=name, method=method, margins="none")
     found = fit(simulate(model, SITES, 1500, seed=2), spec)
     assert found.converged
+    errors = {key.removesuffix("_se"): value for key, value in found.metrics.items()}
+    if "range" not in errors:
+        errors = tailfield.bootstrap(found, 12).intervals["sd"]
     for parameter, truth in model.parameters.items():
         estimate = found.parameters[parameter]
         assert estimate == pytest.approx(truth, rel=0.2, abs=0.01)
-        assert abs(estimate - truth) < 4 * found.metrics.get(f"{parameter}_se", np.inf)
+        if (parameter, truth) != ("smoothness", model.process.fixed_smoothness):
+            assert abs(estimate - truth) < 4 * errors[parameter]

@@ -1,12 +1,23 @@
 """Families with log-Gaussian spectral functions."""
 
 import math
+from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from tailfield.models.processes.base import MaxStable
-from tailfield.models.processes.tails import FAR, log_normal_cdf, mills_ratio, normal_cdf
+from tailfield.data.space.sites import Sites
+from tailfield.families.max_stable import MaxStable
+from tailfield.families.tails import FAR, bivariate_cdf, log_normal_cdf, mills_ratio, normal_cdf
+from tailfield.models.geometry import Geometry
+from tailfield.models.model import Model
+from tailfield.models.plane import Plane
+from tailfield.simulators.base import Sampler
+from tailfield.simulators.gaussian import gaussian_field
+from tailfield.simulators.max_stable import MaxStableSampler
+from tailfield.simulators.mixtures import Inverted
+from tailfield.simulators.pareto import ParetoSampler
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -18,6 +29,16 @@ class BrownResnick(MaxStable):
     """
 
     name = "brown-resnick"
+    rows: ClassVar[tuple[str, ...]] = ("maxima", "series")
+    geometries: ClassVar[tuple[str, ...]] = ("plane", "regions")
+
+    def sampler(self, model: Model, sites: Sites) -> Sampler:
+        return MaxStableSampler(gaussian_field(model.geometry, sites, False))
+
+    def triple_theta(self, a: np.ndarray, b: np.ndarray, facing: np.ndarray) -> np.ndarray:
+        """A bivariate normal probability (Huser and Davison 2013)."""
+        correlation = (a + b - facing) / (2 * np.sqrt(a * b))
+        return bivariate_cdf(np.sqrt(a / 2), np.sqrt(b / 2), correlation, np.inf)
 
     def theta(self, gamma: Tensor) -> Tensor:
         return 1 + torch.erf(gamma.clamp_min(1e-300).sqrt() / 2)
@@ -45,6 +66,15 @@ class Smith(BrownResnick):
     """Brown–Resnick with γ = ½ h'Σ⁻¹h: smoothness 2 after a linear warp (Smith 1990)."""
 
     name = "smith"
+    rows, geometries = ("maxima",), ("plane",)
+    fixed_smoothness, own_warp = 2.0, "linear"
+
+    def derived(self, geometry: Geometry) -> dict[str, float]:
+        """Σ, from ½ h'Σ⁻¹h = ‖hA‖² / range², where the warp is a matrix A."""
+        if not isinstance(geometry, Plane) or (matrix := geometry.linear_map()) is None:
+            return {}
+        sigma = geometry.summary()["range"] ** 2 / 2 * np.linalg.inv(matrix @ matrix.T)
+        return dict(zip(("cov11", "cov12", "cov22"), sigma.flat[[0, 1, 3]].tolist(), strict=True))
 
 
 class InvertedBrownResnick(BrownResnick):
@@ -52,6 +82,13 @@ class InvertedBrownResnick(BrownResnick):
 
     name = "inverted-brown-resnick"
     scale = "exponential"
+    lasting = False
+
+    def sampler(self, model: Model, sites: Sites) -> Sampler:
+        return Inverted(super().sampler(model, sites))
+
+    def triple_chi(self, facing: np.ndarray, q: float | None) -> np.ndarray:
+        return np.zeros(len(facing)) if q is None else (1 - q) ** (self.theta3(facing) - 1)
 
     def chi(self, gamma: Tensor) -> Tensor:
         return (gamma == 0).to(gamma.dtype)
@@ -84,6 +121,14 @@ class RPareto(BrownResnick):
 
     name = "r-pareto"
     scale = "pareto"
+    rows, methods, geometries = ("events", "series"), ("wls", "gsm", "spectral"), ("plane",)
+
+    def sampler(self, model: Model, sites: Sites) -> Sampler:
+        assert model.events is not None
+        return ParetoSampler(gaussian_field(model.geometry, sites, False), model.events.risk)
+
+    def triple_chi(self, facing: np.ndarray, q: float | None) -> np.ndarray:
+        return super().triple_chi(facing, None)
 
     def chi_at(self, gamma: Tensor, q: float) -> Tensor:
         """Threshold stability makes χ_q the same at every level that the model reaches."""

@@ -5,16 +5,15 @@ from numpy.typing import ArrayLike
 
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
-from tailfield.models.model import Model, make_variogram
+from tailfield.feedback import one_of
+from tailfield.models.model import Model
 from tailfield.models.plane import Plane
-from tailfield.models.processes import PROCESSES, BrownResnick, ExtremalT, RPareto, Schlather, Smith
-from tailfield.models.processes.simulated import SIMULATED
 from tailfield.models.regions import Regions
 from tailfield.models.risks import EventRule, Risk
-from tailfield.models.variograms import Variogram
 from tailfield.models.warps.base import Warp
 from tailfield.models.warps.deep import DeepWarp, unit_names
 from tailfield.models.warps.radial import RadialWarp
+from tailfield.registries import FAMILIES, SIMULATED
 
 _LAYOUTS = ("squares", "triangles")
 
@@ -26,36 +25,26 @@ def make_model(
     smoothness: float | None = None,
     *,
     correlation: str | None = None,
-    df: float | None = None,
     risk: str | None = None,
     warp: str = "none",
     warp_seed: int = 0,
+    **parameters: float | None,
 ) -> Model:
-    """A model with known parameters. A warp's weights are drawn from `warp_seed`."""
-    families = PROCESSES | SIMULATED
-    if process not in families:
-        raise InputError(f"There is no process {process!r}; use one of {', '.join(families)}.")
-    if process == Smith.name and smoothness not in (None, 2):
-        raise InputError("smith has smoothness 2; use brown-resnick for any other.")
-    if df is not None and process != ExtremalT.name:
-        raise InputError(f"{process} has no degrees of freedom; use --df with extremal-t.")
-    if risk is not None and process != RPareto.name:
+    """A model with known `parameters`. A warp's weights are drawn from `warp_seed`."""
+    if process not in (known := [*FAMILIES, *SIMULATED]):
+        raise InputError(f"There is no process {process!r}; use {one_of(known)}.")
+    family = (SIMULATED if process in SIMULATED else FAMILIES)[process]
+    own = {name: value for name, value in parameters.items() if value is not None}
+    if stray := [name for name in own if not family.takes(name)]:
+        raise InputError(f"{process} has no parameter {stray[0]}; leave --{stray[0]} out.")
+    if (fixed := family.fixed_smoothness) and smoothness not in (None, fixed):
+        raise InputError(f"{process} has smoothness {fixed:g}; use brown-resnick for any other.")
+    events = EventRule(Risk.parse(risk or "sum")) if "events" in family.rows else None
+    if risk is not None and events is None:
         raise InputError(f"{process} has no risk functional; use --risk with r-pareto.")
-    variogram = _variogram(process, correlation, range, 1 if smoothness is None else smoothness)
-    family = families[process](**({} if df is None else {"df": df}))
-    events = EventRule(Risk.parse(risk or "sum")) if process == RPareto.name else None
-    return Model(family, Plane.on(sites, variogram, _warp(warp, sites, warp_seed)), events=events)
-
-
-def _variogram(process: str, correlation: str | None, range: float, smoothness: float) -> Variogram:
-    """A family that cannot be fitted takes that of one which can."""
-    if process not in SIMULATED:
-        return make_variogram(process, correlation, range, smoothness)
-    if SIMULATED[process].correlated:
-        return make_variogram(Schlather.name, correlation or "matern", range, smoothness)
-    if correlation is not None:
-        raise InputError(f"{process} has no correlation; leave --correlation out.")
-    return make_variogram(BrownResnick.name, None, range, smoothness)
+    variogram = family.variogram(correlation, range, 1 if smoothness is None else smoothness)
+    plane = Plane.on(sites, variogram, _warp(warp, sites, warp_seed))
+    return Model(family(**own), plane, events=events)
 
 
 def _warp(name: str, sites: Sites, seed: int) -> Warp | None:
@@ -88,7 +77,7 @@ def four_region_model(
     """
     if layout not in _LAYOUTS:
         raise InputError(f"There is no layout {layout!r}; use {' or '.join(_LAYOUTS)}.")
-    if process not in ("brown-resnick", "inverted-brown-resnick"):
+    if Regions.kind not in FAMILIES[process].geometries:
         raise InputError(f"{process} has no regions; use brown-resnick or its inverted form.")
     points = sites.planar()
     x, y = ((points - points.min(axis=0)) / np.ptp(points, axis=0).clip(1e-300) - 0.5).T
@@ -97,4 +86,4 @@ def four_region_model(
     labels = np.array([3, 2, 0, 1])[np.floor(angle / (np.pi / 2)).astype(int) % 4]
     if len(np.unique(labels)) < 4:
         raise InputError(f"One of the four {layout} holds no site; give sites that fill a box.")
-    return Model(PROCESSES[process](), Regions.on(sites, labels, sill, range))
+    return Model(FAMILIES[process](), Regions.on(sites, labels, sill, range))

@@ -1,0 +1,59 @@
+"""What the pairwise likelihood declares."""
+
+import math
+
+import numpy as np
+
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.pairs import sample_size
+from tailfield.data.space.sites import Sites
+from tailfield.estimators.defaults import are_maxima
+from tailfield.estimators.method import MOST_DENSE_SITES, PAIR_OPTIONS, Method
+from tailfield.estimators.pairwise.fitting import fit_pairwise
+from tailfield.estimators.pairwise.likelihood import holdout_loss
+from tailfield.estimators.problem import Estimate, Problem
+from tailfield.estimators.spec import FitSpec
+from tailfield.models.model import Model
+
+_PAIRS_ON_MANY_SITES = 20_000  # An analysis makes some fifty fits, and more pairs gain little.
+
+
+class _Pairwise(Method):
+    name, options, geometries = "pairwise", PAIR_OPTIONS, ("plane", "regions")
+    score_name, loss_in_words = "pairwise_nll", "negative log-likelihood"
+
+    def for_analysis(self, spec: FitSpec, sites: int) -> FitSpec:
+        """Regions choose their own pairs, and the user may have chosen too."""
+        if sites <= MOST_DENSE_SITES or spec.regional or spec.max_distance:
+            return spec
+        return spec.filled(pairs=_PAIRS_ON_MANY_SITES)
+
+    def fit(self, problem: Problem) -> Estimate:
+        if not problem.spec.regional:
+            return fit_pairwise(problem)
+        from tailfield.estimators.regions.fitting import fit_regions
+
+        return fit_regions(problem)
+
+    def pair_loss(
+        self, model: Model, spec: FitSpec, values: np.ndarray, sites: Sites, pairs: np.ndarray
+    ) -> float:
+        return holdout_loss(model, values, sites, pairs[0], pairs[1], spec.threshold)
+
+    def doubts(self, spec: FitSpec, data: Observations) -> list[str]:
+        if spec.threshold or spec.own_scale or are_maxima(spec, data):
+            return []
+        return [
+            "The rows do not look like block maxima; give --threshold to fit their tail alone, "
+            "or --maxima if they are."
+        ]
+
+    def seconds(self, spec: FitSpec, sites: int, times: int) -> float:
+        pairs = sample_size(spec.pairs, math.comb(sites, 2))
+        if not spec.regional:
+            return 3e-7 * pairs * times + spec.usual_steps * (2e-3 + 1e-7 * pairs)
+        pairs = pairs if spec.pairs else min(pairs, 20 * sites)
+        return 4e-6 * pairs * times + 0.1 * (spec.regions or 4) * (3 if spec.merge else 1)
+
+
+PAIRWISE = _Pairwise()

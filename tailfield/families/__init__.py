@@ -1,0 +1,1 @@
+"""Process families: each has its law, and says which sampler draws it."""

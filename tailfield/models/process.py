@@ -1,0 +1,115 @@
+"""The contract of a family of processes: what it declares, and what it answers."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+from torch import Tensor, nn
+
+from tailfield.errors import InputError
+from tailfield.feedback import one_of
+from tailfield.models.variograms import CORRELATIONS, VARIOGRAMS, Variogram
+
+if TYPE_CHECKING:
+    from tailfield.data.space.sites import Sites
+    from tailfield.models.geometry import Geometry
+    from tailfield.models.model import Model
+    from tailfield.simulators.base import Sampler
+
+
+class Process(nn.Module):
+    """A family of extremal dependence, built on a Gaussian field with semivariogram γ.
+
+    Its own parameters are scalar `nn.Parameter`s, for which every real value is allowed; `bounds`
+    keeps the optimiser within reason. What a family does not answer raises.
+    """
+
+    name: ClassVar[str]
+    scale: ClassVar[str]  # Its own margins: a key of `SCALES`.
+    rows: ClassVar[tuple[str, ...]] = ()  # Of "events", "maxima" and "series", those that it suits.
+    methods: ClassVar[tuple[str, ...]] = ()  # Those that can fit it, the default first.
+    geometries: ClassVar[tuple[str, ...]] = ("plane",)
+    # The default correlation of a family whose field has unit variance, and γ = 1 − ρ.
+    correlation: ClassVar[str | None] = None
+    fixed_smoothness: ClassVar[float | None] = None
+    own_warp: ClassVar[str] = "none"  # A warp that is part of the family, and is always fitted.
+
+    @property
+    def lasting(self) -> bool:
+        """Whether dependence lasts into the limit, so that χ > 0, and does not fade."""
+        raise NotImplementedError
+
+    @property
+    def correlated(self) -> bool:
+        return self.correlation is not None
+
+    def sampler(self, model: Model, sites: Sites) -> Sampler:
+        raise NotImplementedError(f"{self.name} has no sampler.")
+
+    def chi(self, gamma: Tensor) -> Tensor:
+        """χ = lim P(one site is above its q-quantile | the other is), as q → 1."""
+        raise NotImplementedError
+
+    def chi_at(self, gamma: Tensor, q: float) -> Tensor:
+        """χ_q, the same probability at the level q."""
+        raise NotImplementedError
+
+    def theta(self, gamma: Tensor) -> Tensor:
+        """The extremal coefficient of a pair, in [1, 2]."""
+        return 2 - self.chi(gamma)
+
+    def triple_chi(self, facing: np.ndarray, q: float | None) -> np.ndarray:
+        """The chance that two sites are above the level q given that a third is; None is the
+        limit. `facing` has a row a triangle: γ along the side opposite each corner."""
+        raise NotImplementedError
+
+    def log_density(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        """log ∂²F/∂x∂y, where F is a pair's distribution function on the family's own scale."""
+        raise NotImplementedError
+
+    def log_partial(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        """log ∂F/∂x: the first site has the value x, and the second is censored at y ≤ x."""
+        raise NotImplementedError
+
+    def log_cdf(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        """log F: both sites are censored."""
+        raise NotImplementedError
+
+    def summary(self) -> dict[str, float]:
+        """The family's own parameters, which are also its constructor's arguments."""
+        return {}
+
+    def derived(self, geometry: Geometry) -> dict[str, float]:
+        """Further parameters that people read, which follow from the geometry."""
+        return {}
+
+    @classmethod
+    def takes(cls, parameter: str) -> bool:
+        return parameter in inspect.signature(cls).parameters
+
+    def raw_values(self) -> np.ndarray:
+        """The family's own parameters, as the optimiser sees them."""
+        return np.array([parameter.item() for parameter in self.parameters()])
+
+    def with_raw(self, values: np.ndarray) -> Self:
+        other = copy.deepcopy(self)
+        for parameter, value in zip(other.parameters(), values, strict=True):
+            parameter.data.fill_(value)
+        return other
+
+    @classmethod
+    def variogram(cls, correlation: str | None, range: float, smoothness: float) -> Variogram:
+        """The power variogram, or 1 − ρ for a family with a correlation."""
+        if correlation is not None and cls.correlation is None:
+            raise InputError(f"{cls.name} has no correlation; leave --correlation out.")
+        if correlation not in (None, *CORRELATIONS):
+            raise InputError(
+                f"There is no correlation {correlation!r}; use {one_of(CORRELATIONS)}."
+            )
+        kind = VARIOGRAMS[correlation or cls.correlation or "power"]
+        variogram = kind(range, cls.fixed_smoothness or smoothness)
+        variogram.log_smoothness.requires_grad_(cls.fixed_smoothness is None)
+        return variogram

@@ -1,0 +1,66 @@
+"""The families, methods, margins and geometries, by name. Each is imported when first asked for."""
+
+from __future__ import annotations
+
+import pkgutil
+from collections import UserDict
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from tailfield.errors import InputError
+from tailfield.feedback import one_of
+
+if TYPE_CHECKING:
+    from tailfield.estimators.method import Method
+    from tailfield.models.geometry import Geometry
+    from tailfield.models.margins import Margins
+    from tailfield.models.process import Process
+
+Part = TypeVar("Part")
+
+
+class Registry(UserDict[Any, Part]):
+    """Parts in order of preference. Assigning to a name registers one; an unknown name raises."""
+
+    def __init__(self, noun: str, package: str, paths: dict[str, str]) -> None:
+        self.noun = noun
+        self.data: dict[Any, Any] = {name: f"{package}.{path}" for name, path in paths.items()}
+
+    def __getitem__(self, name: object) -> Part:
+        if name not in self:
+            raise InputError(f"There is no {self.noun} {name!r}; use {one_of(self)}.")
+        part = self.data[name]
+        return pkgutil.resolve_name(part) if isinstance(part, str) else part
+
+    def get(self, name: object, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+
+FAMILIES: Registry[type[Process]] = Registry("process", "tailfield.families", {
+    "r-pareto": "brown_resnick:RPareto",
+    "brown-resnick": "brown_resnick:BrownResnick",
+    "inverted-brown-resnick": "brown_resnick:InvertedBrownResnick",
+    "schlather": "extremal_t:Schlather",
+    "extremal-t": "extremal_t:ExtremalT",
+    "smith": "brown_resnick:Smith",
+})  # fmt: skip
+# These can be simulated, but not fitted.
+SIMULATED: Registry[type[Process]] = Registry("process", "tailfield.families.simulated", {
+    "max-mixture": "MaxMixture",
+    "inverted-max-mixture": "InvertedMaxMixture",
+    "gaussian-mixture": "GaussianMixture",
+    "gaussian-copula": "GaussianCopula",
+})  # fmt: skip
+METHODS: Registry[Method] = Registry("method", "tailfield.estimators", {
+    "wls": "pareto.methods:WLS",
+    "gsm": "pareto.methods:GSM",
+    "spectral": "pareto.methods:SPECTRAL",
+    "pairwise": "pairwise.method:PAIRWISE",
+})  # fmt: skip
+MARGINS: Registry[type[Margins]] = Registry("kind of margins", "tailfield.estimators.margins", {
+    "gpd": "gpd:GPDMargins",
+    "gev": "gev:GEVMargins",
+    "rank": "rank:RankMargins",
+})  # fmt: skip
+GEOMETRIES: Registry[type[Geometry]] = Registry(
+    "geometry", "tailfield.models", {"plane": "plane:Plane", "regions": "regions:Regions"}
+)
