@@ -14,6 +14,7 @@ from benchmarks.measure import Measured, Row, measure
 from tailfield.data.reading.sources import open_observations
 
 SIDE, DAYS = 128, 32_872  # Ninety years of days in single precision: 2 GB.
+FIFTY_YEARS = 18_262
 
 
 def write_days(path: Path, days: int) -> None:
@@ -59,6 +60,38 @@ def read_long(days: int, sites: int = 100) -> Measured:
         table.assign(rain=rng.gamma(0.7, 6, len(table)).round(1)).to_csv(path, index=False)
         del table
         return measure(lambda: open_observations(path))
+
+
+def read_stations(count: int) -> Measured:
+    """`prepare` on a folder of daily files, each placed by its header and with flags."""
+    rng = np.random.default_rng(0)
+    days = pd.date_range("1970", "2024-12-31").strftime("%d-%b-%Y").tolist()
+    amounts = np.array([f"{tenths / 10}" for tenths in range(2000)], dtype=object)
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "in").mkdir()
+        for k in range(count):
+            lon, lat, start = *rng.uniform(0, 50, 2).round(3), rng.integers(len(days) - FIFTY_YEARS)
+            rain = amounts[np.minimum(rng.gamma(0.4, 60, FIFTY_YEARS), 1999).astype(int)]
+            rows = map(",good,".join, zip(days[start:], rain, strict=False))
+            head = f"Station: {k}\nLatitude: {lat}, Longitude: {lon}\n\ndate,quality,rain\n"
+            (Path(folder) / "in" / f"{k}.csv").write_text(head + "\n".join(rows))
+        command = [sys.executable, "-m", "tailfield", "prepare", "in"]
+        return measure(
+            lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True), own=False
+        )
+
+
+def bench_station_files() -> Iterator[Row]:
+    tenth, whole = read_stations(100), read_stations(1_000)
+    shown = "with" if b"Reading files" in whole.result.stderr else "without"
+    yield Row(
+        "prepare 1,000 station files of 50 years",
+        whole,
+        tenth,
+        "a tenth of the files",
+        target="within 60 s and 2,048 MB; about 10 times the time at most",
+        note=f"{whole.seconds / tenth.seconds:.1f} times the time, {shown} progress shown",
+    )
 
 
 def bench_long_table() -> Iterator[Row]:

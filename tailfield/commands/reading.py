@@ -16,7 +16,7 @@ DataPaths = Annotated[
     list[Path],
     Argument(
         metavar="DATA...",
-        help="NetCDF, Zarr, CSV, TSV, Parquet or Excel; several files are joined.",
+        help="NetCDF, Zarr, CSV, TSV, Parquet or Excel; several files, or a folder, are joined.",
         show_default=False,
     ),
 ]
@@ -71,7 +71,7 @@ class Reading:
     missing: Annotated[
         str | None,
         _option(
-            "Further numbers or words that mark a gap, such as -1,trace; none takes "
+            "Further numbers or words that mark a gap, such as -1,broken; none takes "
             "suspected codes as values.",
             metavar="CODES",
             default="NA, -9999 and the like",
@@ -100,6 +100,41 @@ class Reading:
     drop_unusable: Annotated[
         bool, _option("Set aside constant, all-dry and duplicate sites.", "--drop-unusable")
     ] = False
+    columns: Annotated[
+        str | None,
+        _option(
+            "What a table's columns hold, by name or number: site=1,time=2+3+4,value=rain,flag=6. "
+            "Also lon, lat, x, y, elevation, name and member.",
+            metavar="ROLE=COLUMN,...",
+            default="by their headers",
+        ),
+    ] = None
+    good_flags: Annotated[
+        str | None,
+        _option(
+            "The quality flags of sound values, such as 0,A, or all. Other flags make gaps; a "
+            "blank one never does.",
+            metavar="CODES",
+            default="by their meaning, if known",
+        ),
+    ] = None
+    trace: Annotated[
+        str | None,
+        _option(
+            "Numbers or words that mark a trace of rain, such as -1. They become zero.",
+            metavar="CODE",
+            default="T, trace",
+        ),
+    ] = None
+    stamps: Annotated[
+        str | None,
+        _option(
+            "Whether a time stamp starts or ends its step. With end, midnight's value belongs to "
+            "the day before.",
+            metavar="start|end",
+            default="start, unless the file shows otherwise",
+        ),
+    ] = None
 
     def open(self, paths: Path | Sequence[Path]) -> "Observations":
         """Read the files, and say what was read and what was set aside."""

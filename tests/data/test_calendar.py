@@ -1,13 +1,22 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
-from tailfield.data.records.calendar import looks_like_maxima, months, rows_per_year, time_blocks
+from tailfield.data.reading.sources import open_observations
+from tailfield.data.records.calendar import (
+    doubt_about_maxima,
+    looks_like_maxima,
+    months,
+    rows_per_year,
+    time_blocks,
+)
 from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
+from tests.data.samples import grid
 
 
 def at(times, **labels):
@@ -70,3 +79,47 @@ def test_blocks_by_length_label_and_member():
     for block in ("0", "4", "year"):
         with pytest.raises(InputError, match="--block"):
             time_blocks(rows, block)
+
+
+@pytest.mark.parametrize("rate", [0.3, 1.0, 4.5])
+@pytest.mark.parametrize("form", ["numbered", "afresh", "named", "dated"])
+def test_an_event_set_counts_its_quiet_years(form, rate):
+    days = np.sort(np.random.default_rng(3).choice(146_097, int(400 * rate), replace=False))
+    dates = np.datetime64("1601-01-01") + days
+    table = pd.DataFrame({"year": dates.astype("M8[Y]").astype(int) + 370})
+    event = {"numbered": table.index + 1000, "afresh": table.groupby("year").cumcount() + 1}
+    table["event_id"] = event.get(form, [f"E{k}" for k in table.index])
+    table = pd.DataFrame({"date": dates.astype(str)}) if form == "dated" else table
+    table = table.merge(pd.DataFrame({"site": ["a", "b"], "x": [0, 1], "y": 0}), how="cross")
+    gusts = np.random.default_rng(0).gumbel(30, 3, len(table))
+
+    read = open_observations(table.assign(gust=gusts))
+
+    assert len(read) == 400 * rate
+    assert rows_per_year(read) == pytest.approx(rate, rel=0.03)
+    assert not looks_like_maxima(read)
+
+
+@pytest.mark.parametrize(
+    ("step", "name", "attrs", "maxima", "doubted"),
+    [
+        ("MS", "sst_anomaly", {}, False, False),
+        ("MS", "t", {"long_name": "monthly mean of daily maximum temperature"}, False, False),
+        ("MS", "t", {"cell_methods": "time: mean"}, False, False),
+        ("MS", "t", {"cell_methods": "time: maximum"}, True, False),
+        ("MS", "rx1day", {}, True, False),
+        ("MS", "t", {}, True, True),
+        ("YS", "t", {"cell_methods": "time: mean"}, True, True),
+        ("YS", "t", {"cell_methods": "time: mean", "block_maxima": "false"}, False, False),
+        ("YS", "t", {}, True, False),
+    ],
+)
+def test_what_a_file_says_of_its_rows(step, name, attrs, maxima, doubted):
+    dataset = grid().assign_coords(time=pd.date_range("1960", periods=40, freq=step))
+    read = open_observations(dataset.pr.rename(name).assign_attrs(attrs))
+    assert looks_like_maxima(read) == maxima
+    assert ("--no-maxima" in (doubt_about_maxima(read) or "")) == doubted
+
+
+def test_the_pacific_anomalies_are_a_series(shared):
+    assert not looks_like_maxima(open_observations(shared / "data" / "pacific_sst.nc"))

@@ -10,17 +10,21 @@ from tailfield.data.preparing.blocks import ALL_MONTHS, Year, cut, rows_in, step
 from tailfield.data.preparing.recipe import MONTH_NAMES, Recipe, in_season_order, season_months
 from tailfield.data.records import dates
 from tailfield.data.records.calendar import (
+    METHOD,
+    PART_OF_THE_TIME,
     ROWS_PER_YEAR,
+    are_years,
     looks_like_maxima,
     members,
     months,
     rows_per_year,
 )
 from tailfield.data.records.lazy import LazyRecord
+from tailfield.data.records.observations import Observations
 from tailfield.errors import InputError
 
 # What a file says of its values' distribution is no longer true once they are combined.
-_ABOUT_THE_VALUES = ("process", "risk", "scale", "standard_name")
+_ABOUT_THE_VALUES = ("process", "risk", "scale", "standard_name", METHOD)
 _RATE = re.compile(r"(/ ?|\bper )(s|sec|h|hr|hour|d|day)\b|\b(s|h|hr|d|day)(\^|\*\*)?-1")
 
 
@@ -57,16 +61,39 @@ def apply(record: LazyRecord, recipe: Recipe) -> Prepared:
         state = _in_season(state, year, implied=not recipe.season)
     if recipe.window and not recipe.rolling:
         state = _blocked(state, recipe.window, how, year, recipe)
-    if recipe.sum and _RATE.search(units := record.outline.units):
-        note = f"Warning: {units} is a rate, so its sum is no amount; --mean may be what you want."
-        state = replace(state, record=state.record.noting(note))
+    if recipe.sum:
+        state = replace(state, record=_as_amounts(state.record, record.outline))
     if recipe.negate:
         state = _negated(state)
+    if recipe.maxima in ("year", "water-year") and _are_yearly(state.record.outline):
+        step = "kept the rows as they are, since each is a year's already"
+        return state.then(state.record.described(maxima=True), step, 1.0)
     if recipe.maxima:
         return _blocked(state, recipe.maxima, "maximum", year, recipe)
     if recipe.thin:
         return _thinned(state, recipe.thin)
     return _declustered(state, recipe.decluster) if recipe.decluster else state
+
+
+def _are_yearly(outline: Observations) -> bool:
+    return are_years(outline.times) and not {"year", "water-year"} & outline.labels.keys()
+
+
+def _as_amounts(sums: LazyRecord, rows: Observations) -> LazyRecord:
+    """Daily rows of mm/day add up to mm."""
+    if dim := rows.attrs.get(PART_OF_THE_TIME):
+        raise InputError(
+            f"With one {dim} of each forecast, a sum would miss most of the time; leave out "
+            f"--select {dim}, and every valid time is read."
+        )
+    if not (rate := _RATE.search(rows.units)):
+        return sums
+    seconds = {"s": 1, "h": 3600, "d": dates.DAY}[(rate[2] or rate[3])[0]]
+    if dates.is_dated(rows.times) and step_of(rows) == seconds:
+        return sums.described(units=" ".join(_RATE.sub("", rows.units).split()).strip(" .*"))
+    return sums.noting(
+        f"Warning: {rows.units} is a rate, so its sum is no amount; --mean may be what you want."
+    )
 
 
 def _year(record: LazyRecord, recipe: Recipe) -> Year:

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from tailfield.data.reading.alignment import lined_up, union
+from tailfield.data.reading.members import with_members
 from tailfield.data.records import dates
 from tailfield.data.records.calendar import MEMBER
 from tailfield.data.records.lazy import LazyRecord, no_values
 from tailfield.data.records.observations import Observations
-from tailfield.data.space.places import with_usual_longitudes
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 
@@ -18,27 +19,25 @@ _PACKING_NOISE = 1e-4  # As a share of the largest value: two files may round on
 
 def join(parts: Sequence[LazyRecord]) -> LazyRecord:
     """Parts may hold other times, members or stations. Where they overlap they must agree."""
-    parts = _with_members(parts)
+    parts = lined_up(with_members(parts))
     for part in parts[1:]:
         _check_alike(parts[0], part)
-    outline, columns = _stacked(parts)
-    member = outline.labels.get(MEMBER, np.zeros(len(outline)))
-    codes = [np.unique(v, return_inverse=True)[1] for v in (member, dates.ordinals(outline.times))]
-    slots = codes[0] * len(outline) + codes[1]
-    _, first, place = np.unique(slots, return_index=True, return_inverse=True)
-    if len(parts) == 1 and len(first) == len(outline):
-        return parts[0].take_times(first)
-    outline = outline.take_times(first)
-    places = np.split(place, np.cumsum([len(part.outline) for part in parts])[:-1])
-    repeats = len(place) - len(first)
+    places, count = _rows_of(parts)
+    if len(parts) == 1 and count == len(places[0]):
+        return parts[0].take_times(np.argsort(places[0]))
+    outline, columns = _with_sites(_with_rows(parts, places, count), parts)
+    repeats = sum(map(len, places)) - count
     if repeats and all(len(own) == len(outline.sites) for own in columns):
         note = f"Kept one row for each duplicate time, and set aside {repeats:,}."
         outline = replace(outline, notes=(*outline.notes, note))
+    by_station = outline.sites.grid is None and all(len(own) == 1 for own in columns)
 
     def read(rows: np.ndarray, sites: np.ndarray) -> np.ndarray:
-        values = np.full((len(rows), len(sites)), np.nan)
+        values = np.full((len(rows), len(sites)), np.nan, order="F" if by_station else "C")
         row_at, site_at = _positions(rows, len(outline)), _positions(sites, len(outline.sites))
         for part, own_rows, own_sites in zip(parts, places, columns, strict=True):
+            if by_station and site_at[own_sites[0]] < 0:
+                continue
             if not (layers := _layers(row_at[own_rows])):
                 continue
             wanted = np.flatnonzero(site_at[own_sites] >= 0)
@@ -47,21 +46,28 @@ def join(parts: Sequence[LazyRecord]) -> LazyRecord:
                 old, new = values[at], part.read(layer, wanted)
                 _check_agree(old, new, part, layer, wanted, exact=len(parts) == 1)
                 values[at] = np.where(np.isnan(old), new, old)
-        return values
+        return np.ascontiguousarray(values)
 
     source = parts[0].source if len(parts) == 1 else f"the {len(parts)} files"
-    return LazyRecord(outline, read, source, max(part.stored_rows for part in parts))
+    # A file a station is best read whole, a band of stations at a time.
+    whole = by_station and len(outline.sites) > 1
+    return LazyRecord(outline, read, source, count if whole else max(p.stored_rows for p in parts))
 
 
-def _with_members(parts: Sequence[LazyRecord]) -> Sequence[LazyRecord]:
-    """CMIP keeps a member in each file, and names it in an attribute."""
-    names = [str(part.outline.attrs.get("variant_label", "")) for part in parts]
-    if len(set(names)) == 1 or any(MEMBER in part.outline.labels for part in parts):
-        return parts
-    return [
-        part.described(labels=part.outline.labels | {MEMBER: np.full(len(part.outline), name)})
-        for part, name in zip(parts, names, strict=True)
-    ]
+def _rows_of(parts: Sequence[LazyRecord]) -> tuple[list[np.ndarray], int]:
+    """Where each part's rows stand among all rows, by member and time, and how many those are."""
+    ticks = [dates.ordinals(part.outline.times) for part in parts]
+    places, count = _ranks(ticks)
+    if MEMBER not in parts[0].outline.labels:
+        return places, count
+    names = _concatenated([{MEMBER: part.outline.labels[MEMBER]} for part in parts])[MEMBER]
+    members = np.split(np.unique(names, return_inverse=True)[1], np.cumsum([*map(len, ticks)])[:-1])
+    return _ranks([member * count + own for member, own in zip(members, places, strict=True)])
+
+
+def _ranks(arrays: list[np.ndarray]) -> tuple[list[np.ndarray], int]:
+    every = union(arrays)
+    return [np.searchsorted(every, array).astype(np.int32) for array in arrays], len(every)
 
 
 def _check_alike(first: LazyRecord, other: LazyRecord) -> None:
@@ -79,7 +85,8 @@ def _check_alike(first: LazyRecord, other: LazyRecord) -> None:
     for (trait, one), two in zip(
         traits(first.outline).items(), traits(other.outline).values(), strict=True
     ):
-        if one != two:
+        unplaced = trait == "coordinates" and any(_is_unplaced(part) for part in (first, other))
+        if one != two and not unplaced:
             raise InputError(
                 f"{first.source} and {other.source} differ in their {trait} ({one or 'none'} and "
                 f"{two or 'none'}); convert one of them, or read them apart."
@@ -94,6 +101,10 @@ def _check_alike(first: LazyRecord, other: LazyRecord) -> None:
         )
 
 
+def _is_unplaced(part: LazyRecord) -> bool:
+    return bool(np.isnan(part.outline.sites.coords).all())
+
+
 def _same_place(sites: Sites, coords: np.ndarray) -> np.ndarray:
     apart = sites.coords - coords
     if sites.lonlat:
@@ -101,36 +112,61 @@ def _same_place(sites: Sites, coords: np.ndarray) -> np.ndarray:
     return (np.abs(apart) <= 1e-6 * np.abs(coords).max()).all(axis=1)
 
 
-def _stacked(parts: Sequence[LazyRecord]) -> tuple[Observations, list[np.ndarray]]:
-    """All the parts' rows, and for each part where its sites stand among all the sites."""
-    outlines = [part.outline for part in parts]
-    first, times = outlines[0], np.concatenate([outline.times for outline in outlines])
-    attrs = {k: v for k, v in first.attrs.items() if all(o.attrs.get(k) == v for o in outlines)}
-    stacked = replace(
+def _with_rows(parts: Sequence[LazyRecord], places: list[np.ndarray], count: int) -> Observations:
+    """The first part's outline, with each row's time and labels from the first part that has it."""
+    seen, firsts, at = np.zeros(count, dtype=bool), [], []
+    for part, own in zip(parts, places, strict=True):
+        new = np.flatnonzero(~seen[own])
+        new = new[np.unique(own[new], return_index=True)[1]]
+        seen[own[new]] = True
+        firsts.append(part.outline.take_times(new))
+        at.append(own[new])
+    first = firsts[0]
+    return replace(
         first,
-        values=no_values(len(times)),
-        times=times,
-        labels=_concatenated([outline.labels for outline in outlines]),
-        attrs=attrs,
-        notes=tuple(dict.fromkeys(note for outline in outlines for note in outline.notes)),
-        maxima=first.maxima if all(o.maxima == first.maxima for o in outlines) else None,
-    )
-    if first.sites.grid or len(parts) == 1:
-        return stacked, [np.arange(len(first.sites))] * len(parts)
+        values=no_values(count),
+        times=np.concatenate([outline.times for outline in firsts]),
+        labels=_concatenated([outline.labels for outline in firsts]),
+        attrs={k: v for k, v in first.attrs.items() if all(o.attrs.get(k) == v for o in firsts)},
+        notes=tuple(dict.fromkeys(note for outline in firsts for note in outline.notes)),
+        maxima=first.maxima if all(o.maxima == first.maxima for o in firsts) else None,
+    ).take_times(np.argsort(np.concatenate(at)))
+
+
+def _with_sites(
+    joined: Observations, parts: Sequence[LazyRecord]
+) -> tuple[Observations, list[np.ndarray]]:
+    """With all the parts' sites, and for each part where its own stand among them."""
+    outlines = [part.outline for part in parts]
+    if joined.sites.grid or len(parts) == 1:
+        return joined, [np.arange(len(joined.sites))] * len(parts)
     names = np.concatenate([outline.sites.names for outline in outlines])
     coords = np.concatenate([outline.sites.coords for outline in outlines])
     _, earliest, code = np.unique(names, return_index=True, return_inverse=True)
     kept, column = np.unique(earliest[code], return_inverse=True)
-    sites = Sites(names[kept], coords[kept], first.sites.lonlat)
-    if (moved := ~_same_place(sites.take(column), coords)).any():
+    placed = np.flatnonzero(~np.isnan(coords).any(axis=1))[::-1]
+    lonlat = next((p.outline.sites.lonlat for p in parts if not _is_unplaced(p)), True)
+    sites = Sites(names[kept], coords[kept], lonlat)
+    sites.coords[column[placed]] = coords[placed]
+    if len(placed) and (moved := ~_same_place(sites.take(column[placed]), coords[placed])).any():
         raise InputError(
-            f"Site {names[moved][0]} has other coordinates in one file than in another; "
-            "give each place its own name."
+            f"Site {names[placed[moved]][0]} has other coordinates in one file than in another; "
+            "give each place its own name, or pass one position with --sites."
         )
-    labels = _concatenated([outline.site_labels for outline in outlines])
+    labels = _concatenated(_with_blanks(outlines))
     labels = {name: label[kept] for name, label in labels.items()}
     columns = np.split(column, np.cumsum([len(outline.sites) for outline in outlines])[:-1])
-    return replace(stacked, sites=with_usual_longitudes(sites), site_labels=labels), columns
+    return replace(joined, sites=sites, site_labels=labels), columns
+
+
+def _with_blanks(outlines: list[Observations]) -> list[dict[str, np.ndarray]]:
+    """One station that lacks a height or a name does not take away the others'."""
+    blanks = {"elevation": np.nan, "name": ""}
+    known = [key for key in blanks if any(key in outline.site_labels for outline in outlines)]
+    return [
+        {key: np.full(len(outline.sites), blanks[key]) for key in known} | outline.site_labels
+        for outline in outlines
+    ]
 
 
 def _concatenated(labels: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
@@ -155,6 +191,8 @@ def _positions(index: np.ndarray, size: int) -> np.ndarray:
 def _layers(targets: np.ndarray) -> list[np.ndarray]:
     """The rows that have a target, in groups within which no target comes twice."""
     rows = np.flatnonzero(targets >= 0)
+    if (np.diff(targets[rows]) > 0).all():
+        return [rows] if len(rows) else []
     rows = rows[np.argsort(targets[rows], kind="stable")]
     rank = np.arange(len(rows)) - np.searchsorted(targets[rows], targets[rows])
     by_rank = rows[np.argsort(rank, kind="stable")]
@@ -177,9 +215,16 @@ def _check_agree(
         clashes = np.argwhere(np.abs(old - new) > slack)
     if len(clashes):
         row, site = clashes[0]
+        cure = "remove one of the two"
+        if not exact and not dates.is_dated(times := part.outline.times) and times[0] in (0, 1):
+            cure = (
+                "the files give no dates, so add a time to each, or put it in the name as 20011231"
+            )
+        elif not exact and part.outline.sites.grid:
+            cure += ", or if they are ensemble members, say so in their names, as r1i1p1 or member1"
         raise InputError(
             f"{part.source} has a duplicate of the time "
             f"{dates.show_time(part.outline.times[rows[row]])} with another value at site "
             f"{part.outline.sites.names[sites[site]]} ({old[row, site]:g} and {new[row, site]:g}); "
-            "remove one of the two."
+            f"{cure}."
         )

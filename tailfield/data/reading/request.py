@@ -14,6 +14,11 @@ import numpy as np
 from tailfield.data.records import dates
 from tailfield.errors import InputError
 
+COLUMN_ROLES = (
+    "site", "time", "value", "flag", "year", "month", "day", "hour", "minute", "lon", "lat", "x",
+    "y", "elevation", "name", "member",
+)  # fmt: skip
+
 
 @dataclass(frozen=True)
 class Box:
@@ -100,6 +105,10 @@ class Request:
     encoding: str | None = None
     running_total: bool | None = None
     drop_unusable: bool = False
+    columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    good_flags: tuple[str, ...] | None = None
+    trace: tuple[str, ...] = ()
+    stamps: str | None = None
 
     @classmethod
     def parse(cls, **options: Any) -> Request:
@@ -110,7 +119,11 @@ class Request:
             "box": Box.parse,
             "period": Period.parse,
             "select": _selections,
-            "missing": lambda given: tuple(str(code).strip().lower() for code in _items(given)),
+            "missing": _codes,
+            "trace": _codes,
+            "good_flags": _codes,
+            "columns": _columns,
+            "stamps": lambda given: _one_of("--stamps", given, ("start", "end")),
             "date_order": lambda given: _one_of("--date-order", given, ("dmy", "mdy", "ymd")),
             "decimal": _decimal_mark,
             "encoding": _encoding,
@@ -123,12 +136,43 @@ class Request:
         return [number for number in map(_number, self.missing) if math.isfinite(number)]
 
     @property
+    def column_names(self) -> list[str]:
+        return [name for names in self.columns.values() for name in names]
+
+    @property
+    def trace_numbers(self) -> list[float]:
+        return [number for number in map(_number, self.trace) if math.isfinite(number)]
+
+    @property
     def guess_codes(self) -> bool:
         return "none" not in self.missing
 
 
 def _items(given: Any) -> list[Any]:
     return given.split(",") if isinstance(given, str) else list(np.atleast_1d(np.array(given, "O")))
+
+
+def _codes(given: Any) -> tuple[str, ...]:
+    return tuple(str(code).strip().lower() for code in _items(given))
+
+
+def _columns(given: Any) -> dict[str, tuple[str, ...]]:
+    """A name may hold a comma, so only a comma before `word=` parts two entries."""
+    if not isinstance(given, Mapping):
+        text = given if isinstance(given, str) else ",".join(given)
+        given = [item.partition("=")[::2] for item in re.split(r",(?=\s*\w+\s*=)", text)]
+    columns: dict[str, tuple[str, ...]] = {}
+    for word, names in given.items() if isinstance(given, Mapping) else given:
+        role = {"date": "time", "station": "site"}.get(word.strip().lower(), word.strip().lower())
+        parts = str(names).split("+") if role == "time" and np.ndim(names) == 0 else names
+        own = tuple(str(part).strip() for part in np.atleast_1d(parts))
+        if role not in COLUMN_ROLES or not all(own) or role in columns:
+            raise InputError(
+                f"--columns cannot read {word}={names}; write it as site=1,time=date,value=4, "
+                f"with each of {', '.join(COLUMN_ROLES)} at most once."
+            )
+        columns[role] = own
+    return columns
 
 
 def _number(word: Any) -> float:

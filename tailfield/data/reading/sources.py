@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from tailfield.data.memory import limits
-from tailfield.data.reading import formats
+from tailfield.data.reading import folders, formats
+from tailfield.data.reading.alignment import DATED_BY_START, aligned, dated_by_start
 from tailfield.data.reading.cleaning.values import clean
 from tailfield.data.reading.concatenation import join
+from tailfield.data.reading.gathering import gather
 from tailfield.data.reading.request import Request
 from tailfield.data.records import dates
 from tailfield.data.records.calendar import MEMBER
@@ -40,6 +42,7 @@ def open_observations(source: Any, **options: Any) -> Observations:
             17 * rows * sites, f"reading {rows:,} times at {sites:,} sites", way_out
         )
         loaded = LazyRecord.of(record.load(), record.source)
+    del record  # With it go the tables that it was joined from.
     observations = clean(loaded, request).load()
     return drop_unusable(observations) if request.drop_unusable else observations
 
@@ -50,15 +53,59 @@ def open_record(source: Any, request: Request) -> Iterator[LazyRecord]:
     given = list(source) if isinstance(source, list | tuple) else [source]
     if not given:
         raise InputError("No data were given; name a file.")
-    sources = [
-        found
-        for item in given
-        for found in (formats.expand([item]) if isinstance(item, str | PathLike) else [item])
-    ]
+    paths = [item for item in given if isinstance(item, str | PathLike)]
+    found = _without_site_list(folders.all_files(paths), request)
+    sources = [*found, *(item for item in given if not isinstance(item, str | PathLike))]
     with ExitStack() as files:
-        spaces: list[Any] = []
-        record = join([_open_one(item, request, files, spaces) for item in sources])
+        record = _by_start(aligned(_joined(sources, found, request, files)), request)
         yield _with_true_ensemble(_within_period(_within_box(record, request), request))
+
+
+def _without_site_list(found: dict[Path, bool], request: Request) -> dict[Path, bool]:
+    """A folder or a pattern may take in the file that --sites names."""
+    if not isinstance(request.sites, str | PathLike) or len(found) < 2:
+        return found
+    listed = Path(request.sites).expanduser()
+    return {
+        path: own
+        for path, own in found.items()
+        if path.name != listed.name or path.resolve() != listed.resolve()
+    }
+
+
+def _joined(
+    sources: list[Any], found: dict[Path, bool], request: Request, files: ExitStack
+) -> LazyRecord:
+    """Each kind of reader is imported only when it is needed, to keep commands quick to start."""
+    tables: list[Any] = []
+    others: list[Any] = []
+    for source in sources:
+        (tables if _is_table(source) else others).append(source)
+    spaces: list[Any] = []
+    parts, notes = [], []
+    if others:
+        parts, notes = gather(others, found, lambda one: _open_one(one, request, files, spaces))
+    if tables:
+        from tailfield.data.reading.tables.files import read_tables
+
+        parts.append(read_tables(tables, found, request))
+    elif request.columns:
+        raise InputError("--columns is for tables; choose a variable of a grid with --var.")
+    return join(parts).noting(*notes)
+
+
+def _is_table(source: Any) -> bool:
+    if isinstance(source, Path):
+        return formats.format_of(source) not in formats.GRIDDED
+    return isinstance(source, pd.DataFrame | pd.Series)
+
+
+def _by_start(record: LazyRecord, request: Request) -> LazyRecord:
+    if request.stamps != "end" or DATED_BY_START in record.outline.notes:
+        return record
+    if not dates.is_dated(record.outline.times):
+        raise InputError("The times are not dates, so they end no interval; leave out --stamps.")
+    return dated_by_start(record)
 
 
 def read_sites(path: Any) -> Sites:
@@ -89,22 +136,16 @@ def read_site_weights(path: Any, names: Sequence[str] | np.ndarray) -> np.ndarra
 
 
 def _open_one(source: Any, request: Request, files: ExitStack, spaces: list[Any]) -> LazyRecord:
-    """Each kind of reader is imported only when it is needed, to keep commands quick to start."""
     if isinstance(source, Observations):
         return LazyRecord.of(source)
-    kind = formats.format_of(source) if isinstance(source, Path) else None
-    if isinstance(source, pd.DataFrame | pd.Series) or kind not in (None, *formats.GRIDDED):
-        from tailfield.data.reading.tables.layouts import read_table
-
-        return LazyRecord.of(read_table(source, request), str(source) if kind else "the data frame")
     import xarray as xr
 
     from tailfield.data.reading.grids.opening import open_raw
     from tailfield.data.reading.grids.reader import read_dataset
 
-    if kind is not None:
+    if isinstance(source, Path):
         files.enter_context(xr.set_options(file_cache_maxsize=_OPEN_FILES))
-        dataset = files.enter_context(open_raw(source, kind))
+        dataset = files.enter_context(open_raw(source, formats.format_of(source), request))
         return read_dataset(dataset, request, str(source), spaces)
     if not isinstance(source, xr.Dataset | xr.DataArray):
         raise InputError(

@@ -2,23 +2,33 @@
 
 import re
 from collections.abc import Hashable
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
 
 _LENGTH = r"(_?(coord(inate)?|km|m|utm))*"
-_ANGLE = r"(_?(deg(rees?)?|dd|dec(imal)?|wgs_?84|east|north|e|n))*"
+_ANGLE = r"(_?(deg(rees?)?|dd|dec(imal)?|wgs_?84|east|north|e|n|west|south))*"
 _PLACE = r"(site|station|stn|sta|gauge|gage|location|loc|point|cell)s?"
 _NUMBER = r"(id(entifier)?|code|no|nr|num(ber)?)"
+_OF_A_PLACE = rf"((dec(imal)?|nav|geo(gr)?|{_PLACE})_?)?"
+_NAME = rf"({_PLACE}_?)?(name|naam|nombre)|{_PLACE}_nm|nom(_usuel)?"
 
 # The first that matches decides.
 _ROLES = {
-    "lon": rf"((decimal|nav|{_PLACE})_?)?(lons?|long|lng|longitudes?|xlong){_ANGLE}",
-    "lat": rf"((decimal|nav|{_PLACE})_?)?(lats?|latitudes?|xlat){_ANGLE}",
+    "lon": rf"{_OF_A_PLACE}(lons?|long|lng|longitud(es?|ine)?|xlong|l(ae|ä)nge){_ANGLE}"
+    r"|dec_long_va",
+    "lat": rf"{_OF_A_PLACE}(lats?|latitud(es?|ine)?|xlat|breite){_ANGLE}|dec_lat_va",
     "x": rf"(utm_?|coord_?)?(x|easting){_LENGTH}|rlon|grid_longitude|projection_x_coordinate",
     "y": rf"(utm_?|coord_?)?(y|northing){_LENGTH}|rlat|grid_latitude|projection_y_coordinate",
-    "site": rf"{_PLACE}(_?{_NUMBER})?|staid|wmo(_?id)?",
+    "site": rf"{_PLACE}(_?{_NUMBER})?|staid|wmo(_?id)?|\w+_station_{_NUMBER}"
+    rf"|(grdc|climate|ghcnd?)_{_NUMBER}|num_poste|indicativo",
     "member": r"(ens(emble)?_?)?member(_?id)?|ens(emble)?|reali[sz]ation|number|run",
-    "site_name": rf"({_PLACE}_?)?name|{_NUMBER}",
-    "date": r"(\w+_)?(dates?|datum|fecha|date_?time|timestamp)(_(utc|gmt|local))?|yyyymm(dd(hh)?)?",
-    "time": r"(valid_|x)?times?(_(utc|gmt|local|counter|step))?|t|zeit|tijd|step|event|replicate",
+    "site_name": rf"{_NAME}|{_NUMBER}",
+    "date": r"(\w+_)?(dates?|datum|fecha|date_?time|timestamp)(_(utc|gmt|local|lst))?"
+    r"|yyyy_?mm(_?dd(hh)?)?|aaaammjj(hh)?|peak_dt",
+    "time": r"(valid_|x)?times?(_(utc|gmt|local|counter|step))?|t|zeit|tijd|step|replicate"
+    rf"|hh_?mm|event(_?{_NUMBER})?",
     "year": r"(water_?|hydro_?)?years?|yr|yyyy|jahr|jaar|ann[eé]e|anno|a[nñ]o",
     "month": r"month|mon|mo|mm|monat|maand|mois|mes",
     "day": r"day|dy|dd|tag|dag|jour|d[ií]a",
@@ -29,6 +39,14 @@ _ROLES = {
     "row_name": r"|unnamed_\d+|index|level_0|row_?names?|row(_?id)?|index_level_\d+",
 }
 _PATTERNS = {role: re.compile(pattern) for role, pattern in _ROLES.items()}
+_LABELS = {
+    "name": re.compile(_NAME),
+    "elevation": re.compile(
+        rf"({_PLACE}_?)?(elev(ation)?|alt(itude?|i|_va)?|height|hght|h(oe|ö)he|hoogte)"
+        r"(_?(m|met(er|re)s|asl|amsl))*"
+    ),
+}
+DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_]?)(0[1-9]|1[0-2])\2([0-3]\d)(?!\d)")
 _UNITS = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*)[)\]]", re.DOTALL)
 _RAIN = re.compile(
     r"(?<![a-z])(pr|tp|rr|ppt|prcp|pcp|prate|prec|precip[a-z]*|rain[a-z]*|niederschlag)(?![a-z])"
@@ -43,16 +61,42 @@ def split_units(header: str) -> tuple[str, str]:
     return (found[1], found[2].strip()) if found else (header, "")
 
 
+@lru_cache(maxsize=4096, typed=True)
 def key_of(name: Hashable) -> str:
     """A name without its case, units, spaces and punctuation."""
     return re.sub(r"[\W_]+", "_", split_units(str(name).strip())[0].casefold()).strip("_")
 
 
+@lru_cache(maxsize=4096, typed=True)
 def role_of(name: Hashable) -> str | None:
     key = key_of(name)
     if len(key) > 40:
         return None
     return next((role for role, pattern in _PATTERNS.items() if pattern.fullmatch(key)), None)
+
+
+def usual_label(name: Hashable) -> str | None:
+    """`elevation` or `name`, for what agencies call a station's height and its name."""
+    key = key_of(name)
+    return next((usual for usual, pattern in _LABELS.items() if pattern.fullmatch(key)), None)
+
+
+def with_usual_labels(labels: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The site labels, with a station's height and name also under their usual keys."""
+    found = {usual_label(key): label for key, label in reversed(labels.items())}
+    usual = {"name": found["name"].astype(str)} if "name" in found else {}
+    if (height := found.get("elevation")) is not None and height.dtype.kind in "iuf":
+        coded = height <= -999
+        usual["elevation"] = np.where(coded, np.nan, height) if coded.any() else height
+    return labels | usual
+
+
+def date_in_name(path: Path) -> np.datetime64 | None:
+    found = DATE_IN_NAME.findall(path.name)
+    try:
+        return np.datetime64(f"{found[-1][0]}-{found[-1][2]}-{found[-1][3]}") if found else None
+    except ValueError:
+        return None
 
 
 def is_rain(*descriptions: object) -> bool:

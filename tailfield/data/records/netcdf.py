@@ -9,6 +9,7 @@ import numpy as np
 from tailfield.data.records import dates
 
 LAYOUT = "tailfield_layout"  # JSON: what each variable is, and what NetCDF cannot hold as it is.
+MAPPING = "tailfield_mapping"  # JSON: the grid mapping, and the units of x and y.
 LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
 LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
 _RESERVED = (

@@ -83,23 +83,36 @@ def _as_r_names_it(name: str) -> str:
 _SPELLINGS: tuple[Callable[[str], str], ...] = (str, folded, _without_zeros, _as_r_names_it)
 
 
-def match_names(wanted: Sequence[str], known: Sequence[str]) -> np.ndarray:
-    """Where each wanted name stands among the known, or −1.
+class NameIndex:
+    """Known names, ready to be looked up again and again."""
 
-    Exact matches come first. Looser spellings then pair what is left, where they pair one to one.
-    """
-    found = np.full(len(wanted), -1)
-    for spell in _SPELLINGS:
-        left = {k: spell(wanted[k]) for k in np.flatnonzero(found < 0).tolist()}
-        if not left:
-            break
-        free = {k: spell(known[k]) for k in np.setdiff1d(np.arange(len(known)), found).tolist()}
-        asked, offered = Counter(left.values()), Counter(free.values())
-        position = {key: k for k, key in free.items() if offered[key] == 1}
-        for k, key in left.items():
-            if asked[key] == 1 or spell is str:
-                found[k] = position.get(key, -1)
-    return found
+    def __init__(self, known: Sequence[str]) -> None:
+        self._known = known
+        self._spelled: dict[Callable[[str], str], dict[str, list[int]]] = {}
+
+    def find(self, wanted: Sequence[str]) -> np.ndarray:
+        """Where each wanted name stands among the known, or −1.
+
+        Exact matches come first. Looser spellings then pair what is left, one to one.
+        """
+        found = np.full(len(wanted), -1)
+        for spell in _SPELLINGS:
+            left = {k: spell(wanted[k]) for k in np.flatnonzero(found < 0).tolist()}
+            if not left:
+                break
+            asked, taken, places = Counter(left.values()), set(found.tolist()), self._places(spell)
+            for k, key in left.items():
+                free = [place for place in places.get(key, ()) if place not in taken]
+                if len(free) == 1 and (asked[key] == 1 or spell is str):
+                    found[k] = free[0]
+        return found
+
+    def _places(self, spell: Callable[[str], str]) -> dict[str, list[int]]:
+        if spell not in self._spelled:
+            places = self._spelled[spell] = {}
+            for k, name in enumerate(self._known):
+                places.setdefault(spell(name), []).append(k)
+        return self._spelled[spell]
 
 
 def natural_order(names: Sequence[str]) -> np.ndarray:

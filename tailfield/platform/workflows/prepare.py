@@ -13,7 +13,7 @@ from tailfield.data.outputs import STAMP_ATTRIBUTE, Output
 from tailfield.data.preparing.recipe import Recipe
 from tailfield.data.preparing.steps import Prepared, apply
 from tailfield.data.preparing.writing import write
-from tailfield.data.reading import formats, summary
+from tailfield.data.reading import folders, summary
 from tailfield.data.reading.cleaning.values import clean
 from tailfield.data.reading.request import Request
 from tailfield.data.reading.sources import open_record
@@ -26,8 +26,8 @@ from tailfield.platform.outcome import Outcome
 def run_prepare(
     paths: Sequence[Path], options: Mapping[str, Any], recipe: Recipe, path: Path, force: bool
 ) -> Outcome:
-    request, files = Request.parse(**options), formats.expand(paths)
-    with open_record(files, request) as raw:
+    request, files = Request.parse(**options), list(folders.all_files(paths))
+    with open_record(paths, request) as raw:
         output = _claim(path, files, {"reading": options, "recipe": asdict(recipe)}, force)
         apply(raw, replace(recipe, decluster=None))  # Refuses a bad recipe before the long work.
         record = clean(raw, request)

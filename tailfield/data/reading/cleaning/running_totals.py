@@ -4,18 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from tailfield.data.reading.alignment import DATED_BY_START, dated_by_start
 from tailfield.data.reading.cleaning.survey import PACKING_NOISE, Survey
+from tailfield.data.reading.request import Request
 from tailfield.data.records import dates
 from tailfield.data.records.calendar import members
 from tailfield.data.records.lazy import LazyRecord
 from tailfield.errors import InputError
 
+_DIP = 0.1  # A fall of up to this share of the total is evaporation, or the gauge's noise.
+READINGS = "tailfield_readings"  # An attribute: each total is the state at its stamp, as in WRF.
+
 
 def settle_running_total(
-    record: LazyRecord, found: Survey, rain: bool, stated: bool | None
+    record: LazyRecord, found: Survey, rain: bool, request: Request
 ) -> LazyRecord:
-    if stated is not None:
-        return _differenced(record, found) if stated else record
+    if request.running_total is not None:
+        return _differenced(record, found, request.stamps) if request.running_total else record
     # Amounts rise as often as they fall. A 6-hourly total that restarts each day falls 1 in 4.
     changes, name = found.rises + found.falls, record.outline.name
     if len(record.outline) < 12 or changes < 30 or found.low < -0.01 * found.high:
@@ -34,24 +39,53 @@ def settle_running_total(
     return record
 
 
-def _differenced(record: LazyRecord, found: Survey) -> LazyRecord:
+def _differenced(record: LazyRecord, found: Survey, stamps: str | None) -> LazyRecord:
     """Each total less the one before. After a restart the total is itself the amount."""
     outline = record.outline
     ticks = dates.ordinals(outline.times)
     step = dates.usual_step(ticks) or 1
     follows = np.r_[False, (np.diff(ticks) < 1.5 * step) & (np.diff(members(outline)) == 0)]
     restarts, cycle = _restarts(outline.times, found.falls_at & follows)
-    noise = PACKING_NOISE * found.high  # A smaller fall is rounding, not a restart.
 
     def read(rows: np.ndarray, sites: np.ndarray) -> np.ndarray:
-        needed, at = np.unique([rows, np.maximum(rows - 1, 0)], return_inverse=True)
-        total, before = record.read(needed, sites)[at.reshape(2, -1)]
+        around = np.clip(rows + np.arange(-2, 2)[:, None], 0, len(ticks) - 1)
+        needed, at = np.unique(around, return_inverse=True)
+        earlier, before, total, after = record.read(needed, sites)[at.reshape(4, -1)]
         before[~follows[rows]] = np.nan
-        before[restarts[rows, None] | (total < before - noise)] = 0
-        return np.maximum(total - before, 0)
+        before[restarts[rows]] = 0
+        earlier[(restarts | ~follows)[around[1]]] = np.nan
+        amounts = _amounts(before, total, found)
+        lost = _drops_out(earlier, before, total) | _drops_out(before, total, after)
+        amounts[lost & ~restarts[rows, None]] = np.nan
+        return amounts
 
     note = f"Took differences of a running total that restarts {cycle}."
-    return replace(record, read=read).noting(note)
+    differenced = replace(record, read=read).noting(note)
+    if stamps is not None or not dates.is_dated(outline.times) or DATED_BY_START in outline.notes:
+        return differenced
+    if _restarts_a_step_late(outline.times, restarts, step) or (
+        READINGS in outline.attrs and step < dates.DAY
+    ):
+        return dated_by_start(differenced)
+    if restarts.any() or step > dates.DAY:
+        return differenced
+    return differenced.noting(
+        "Each amount keeps the later reading's time; --stamps end moves it back."
+    )
+
+
+def _amounts(before: np.ndarray, total: np.ndarray, found: Survey) -> np.ndarray:
+    """A slight fall is a dry step. A fall by over half is a restart, if what is left could have
+    fallen in one step. Any other fall leaves the amount unknown."""
+    fall, noise = before - total, PACKING_NOISE * found.high
+    restarted = (fall > total) & (total <= 2 * found.largest_rise)
+    fell = fall > np.maximum(noise, _DIP * before)
+    return np.maximum(np.where(fell, np.where(restarted, total, np.nan), -fall), 0)
+
+
+def _drops_out(before: np.ndarray, total: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Whether a total is lost for one reading, and then is back where it was."""
+    return (total < (1 - _DIP) * before) & (np.abs(after - before) <= _DIP * before)
 
 
 def _restarts(times: np.ndarray, falls: np.ndarray) -> tuple[np.ndarray, str]:
@@ -61,10 +95,26 @@ def _restarts(times: np.ndarray, falls: np.ndarray) -> tuple[np.ndarray, str]:
     """
     if dates.is_dated(times) and np.count_nonzero(falls) >= 2:
         _, month, day, second = dates.date_parts(times)
-        phases = {"day": second, "month": day * dates.DAY + second}
+        phases = {"day": second, "12 hours": second % 43_200, "6 hours": second % 21_600}
+        phases["month"] = day * dates.DAY + second
         phases["year"] = month * 32 * dates.DAY + phases["month"]
         for cycle, phase in phases.items():
-            due = phase == phase[falls][0]
-            if due[falls].all() and not due.all() and falls[due].mean() >= 0.25:
+            values, counts = np.unique(phase[falls], return_counts=True)
+            due = phase == values[counts.argmax()]
+            if due[falls].mean() >= 0.9 and not due.all() and falls[due].mean() >= 0.25:
                 return due, f"each {cycle}"
-    return np.zeros(len(times), dtype=bool), "wherever it falls"
+    return np.zeros(len(times), dtype=bool), "wherever it falls by over half"
+
+
+def _restarts_a_step_late(times: np.ndarray, restarts: np.ndarray, step: float) -> bool:
+    """A day's total that restarts at 01:00 has its last hour stamped 00:00: stamps end steps."""
+    if not restarts.any():
+        return False
+    calendar = dates.calendar_of(times)
+    earlier = dates.date_parts(
+        dates.from_seconds(dates.to_seconds(times[restarts]) - step, calendar)
+    )
+    if step >= dates.DAY:
+        return bool((earlier.day == 1).all() and step == dates.DAY)
+    # Days, and forecasts, also begin at 06:00 or 09:00.
+    return bool(earlier.second.min() == 0 or (step <= 3600 and not (earlier.second % 10_800).any()))

@@ -31,7 +31,7 @@ class Survey:
     tile. The other fields describe the remaining values."""
 
     present: np.ndarray  # Whether each site has a value.
-    falls_at: np.ndarray  # Whether a site's value falls on reaching each row.
+    falls_at: np.ndarray  # Whether a site's value falls by over half on reaching each row.
     suspects: Counter[float] = field(default_factory=Counter)
     suspect_sites: dict[float, list[np.ndarray]] = field(default_factory=dict)
     low: float = np.inf
@@ -42,6 +42,7 @@ class Survey:
     highest_negative: float = -np.inf
     rises: int = 0
     falls: int = 0
+    largest_rise: float = 0.0
 
     def add(self, values: np.ndarray, rows: np.ndarray, sites: np.ndarray) -> None:
         low, high = self._peel(values, sites, np.fmin), self._peel(values, sites, np.fmax)
@@ -73,7 +74,8 @@ class Survey:
         noise = PACKING_NOISE * float(np.fmax.reduce(np.abs(values), axis=None, initial=0))
         self.rises += int(np.count_nonzero(change > noise))
         self.falls += int(np.count_nonzero(change < -noise))
-        self.falls_at[rows[1:]] |= (change < -noise).any(axis=1)
+        self.falls_at[rows[1:]] |= ((change < -noise) & (-change > values[1:])).any(axis=1)
+        self.largest_rise = float(np.fmax.reduce(change, axis=None, initial=self.largest_rise))
 
 
 def survey(record: LazyRecord) -> Survey:

@@ -19,6 +19,10 @@ _SLIGHT = 0.01  # Rain this far below zero, as a share of the largest value, is 
 
 def clean(record: LazyRecord, request: Request) -> LazyRecord:
     """Pass over the values once, and return a record that reads them cleaned."""
+    if traces := request.trace_numbers:
+        record = _without(record, traces, fill=0.0).noting(
+            f"Took {some_of(request.trace)} as zero."
+        )
     if request.missing_numbers:
         record = _without(record, request.missing_numbers)
     found = survey(record)
@@ -30,9 +34,11 @@ def clean(record: LazyRecord, request: Request) -> LazyRecord:
         record = _without(record, codes).noting(f"Took as gaps: {some_of(shown)}.")
     record = _without_empty_sites(record, found.present)
     rain = _is_rain(record.outline, found)
+    if rain and -1 in request.missing_numbers:
+        record = record.noting("Took -1 as a gap; if it marks a trace, pass --trace -1 instead.")
     if found.negatives and found.high > 0:
         record = _settle_negatives(record, found, rain, request.guess_codes)
-    return settle_running_total(record, found, rain, request.running_total)
+    return settle_running_total(record, found, rain, request)
 
 
 def _is_code(value: float, found: Survey, guess: bool) -> bool:
@@ -54,13 +60,13 @@ def _show(code: float) -> str:
     return "infinite or fill values beyond 1e30" if code == HUGE else f"{code:.7g}"
 
 
-def _without(record: LazyRecord, codes: Sequence[float]) -> LazyRecord:
+def _without(record: LazyRecord, codes: Sequence[float], fill: float = np.nan) -> LazyRecord:
     with np.errstate(over="ignore"):  # A file may hold the code in single precision.
         numbers = {*codes, *np.array(codes, dtype=np.float32).tolist()}
 
     def blank(values: np.ndarray) -> np.ndarray:
         for number in numbers:
-            values[np.abs(values) >= HUGE if number == HUGE else values == number] = np.nan
+            values[np.abs(values) >= HUGE if number == HUGE else values == number] = fill
         return values
 
     return record.mapped(blank)
@@ -70,7 +76,7 @@ def _without_empty_sites(record: LazyRecord, present: np.ndarray) -> LazyRecord:
     if not present.any():
         raise InputError(
             f"Every value of {record.outline.name} in {record.source} is missing; "
-            "check --var, --box and --period."
+            "check --var, --box, --period and any --good-flags."
         )
     if present.all():
         return record
@@ -96,7 +102,8 @@ def _settle_negatives(record: LazyRecord, found: Survey, rain: bool, guess: bool
             return record
         raise InputError(
             f"{low:g} is the only negative value of {name} in {record.source}, so it may be a "
-            f"code; pass --missing {low:g} if it marks a gap, or --missing none if it is a value."
+            f"code; pass --missing {low:g} if it marks a gap, --trace {low:g} if it marks a trace, "
+            "or --missing none if it is a value."
         )
     if not rain:
         return record

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from tailfield.data.reading.formats import NotData, NoValues
 from tailfield.data.reading.grids import decoding
 from tailfield.data.reading.request import Request
 from tailfield.data.reading.vocabulary import key_of, role_of
@@ -66,6 +67,13 @@ def choose_variable(dataset: xr.Dataset, wanted: str | None, source: str) -> Has
         for key in ("bounds", "climatology", "ancillary_variables", "grid_mapping")
         for word in str(variable.attrs.get(key, "")).split()
     }
+    helpers |= {f"I_{name}" for name in dataset.variables}  # WRF's counts of buckets.
+    helpers |= {
+        name
+        for name, variable in dataset.variables.items()
+        if variable.attrs.keys() & {"sample_dimension", "instance_dimension", "flag_meanings"}
+    }
+    wanted = wanted and wanted.rpartition("/")[2]
     numeric = {
         k: v.variable for k, v in dataset.data_vars.items() if v.dtype.kind in "iuf" and v.ndim
     }
@@ -89,9 +97,7 @@ def choose_variable(dataset: xr.Dataset, wanted: str | None, source: str) -> Has
 
     likely = [name for name in fields if rank(name) == max(map(rank, fields))]
     if not likely and wanted is None:
-        raise InputError(
-            f"{source} holds no numeric variable; check that it is the file you meant."
-        )
+        raise NotData(f"{source} holds no numeric variable; check that it is the file you meant.")
     if wanted is None and len(likely) > 1:
         raise InputError(
             f"{source} holds several variables ({some_of(likely, 8)}); choose one with --var."
@@ -102,12 +108,14 @@ def choose_variable(dataset: xr.Dataset, wanted: str | None, source: str) -> Has
         if found := [name for name in numeric if spell(name) == spell(wanted)]:
             return found[0]
     choices = some_of(likely or list(numeric), 8)
-    raise InputError(f"{source} has no variable {wanted!r}; give --var one of {choices}.")
+    raise NoValues(f"{source} has no variable {wanted!r}; give --var one of {choices}.")
 
 
 def select(dataset: xr.Dataset, request: Request, source: str) -> xr.Dataset:
     """Keep one value of each dimension that `--select` names; without a coordinate, an index."""
     for name, wanted in request.select.items():
+        if name == "group" and name not in dataset.dims:
+            continue
         if name not in dataset.dims:
             choices = some_of(list(dataset.dims))
             raise InputError(f"{source} has no dimension {name!r}; --select one of {choices}.")

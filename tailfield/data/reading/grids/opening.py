@@ -2,17 +2,83 @@
 
 import math
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO
 
+import netCDF4
 import xarray as xr
 
 from tailfield.data.reading import formats
+from tailfield.data.reading.grids.axes import axis_role
+from tailfield.data.reading.request import Request
+from tailfield.errors import InputError
+from tailfield.feedback import some_of
 
 _TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
-def open_raw(path: Path, kind: str) -> xr.Dataset:
+def open_raw(path: Path, kind: str, request: Request) -> xr.Dataset:
+    """The file's root or, where the values lie in a group, that group."""
+    root = _open_group(path, kind, None)
+    group, _, name = (request.var or "").rpartition("/")
+    stated = (request.select.get("group") or group).strip("/")
+    if not stated and _holds(root, name):
+        return root
+    groups = {own: _open_group(path, kind, own) for own in _group_names(path, kind)}
+    fitting = [own for own, dataset in groups.items() if _holds(dataset, name)]
+    depth = min((own.count("/") for own in fitting), default=0)
+    chosen = [own for own in fitting if (own == stated if stated else own.count("/") == depth)]
+    opened = [root, *groups.values()]
+    if len(chosen) == 1:
+        root = _with_coordinates(groups[chosen[0]], opened)
+    dataset = root.copy()
+    closing = ExitStack()
+    for own in opened:
+        closing.push(own)
+    dataset.set_close(closing.close)
+    if len(chosen) != 1 and fitting:
+        dataset.close()
+        raise InputError(
+            f"{path} has values in the groups {some_of(fitting, 8)}; name one with "
+            "--select group=NAME."
+        )
+    return dataset
+
+
+def _holds(dataset: xr.Dataset, name: str) -> bool:
+    if name:
+        return name.lower() in (str(key).lower() for key in dataset.data_vars)
+    return any(
+        variable.ndim > 1 and axis_role(key, variable.variable) is None
+        for key, variable in dataset.data_vars.items()
+    )
+
+
+def _group_names(path: Path, kind: str) -> list[str]:
+    if kind == "zarr":
+        inner = [own.parent for own in path.rglob(".zgroup")]
+        inner += [own.parent for own in path.glob("*/zarr.json") if b'"group"' in own.read_bytes()]
+        return sorted(own.relative_to(path).as_posix() for own in inner if own != path)
+    with netCDF4.Dataset(path) as file:
+        groups = list(file.groups.values())
+        for group in groups:
+            groups += group.groups.values()
+        return [group.path.strip("/") for group in groups]
+
+
+def _with_coordinates(group: xr.Dataset, others: list[xr.Dataset]) -> xr.Dataset:
+    """A group's times and places may be kept in the root, or in a group beside it."""
+    for other in others:
+        for name, variable in other.variables.items():
+            fits = all(group.sizes.get(dim) == size for dim, size in variable.sizes.items())
+            wanted = axis_role(name, variable) or "grid_mapping_name" in variable.attrs
+            if fits and wanted and name not in group.variables:
+                group = group.assign_coords({name: variable})
+    return group.assign_attrs(others[0].attrs | group.attrs)
+
+
+def _open_group(path: Path, kind: str, group: str | None) -> xr.Dataset:
     """Values stay packed and times stay numbers: `decoding` does both, more warily than xarray."""
     label, engine = ("Zarr", "zarr") if kind == "zarr" else ("NetCDF", "netcdf4")
     try:
@@ -22,6 +88,7 @@ def open_raw(path: Path, kind: str) -> xr.Dataset:
             return xr.open_dataset(
                 path.absolute(),
                 engine=engine,
+                group=group,
                 cache=False,
                 mask_and_scale=False,
                 decode_times=False,

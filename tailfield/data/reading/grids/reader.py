@@ -4,22 +4,25 @@ import math
 import re
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from tailfield.data.outputs import STAMP_ATTRIBUTE
 from tailfield.data.reading import formats
-from tailfield.data.reading.grids import decoding
+from tailfield.data.reading.alignment import DATED_BY_START
+from tailfield.data.reading.concatenation import join
+from tailfield.data.reading.grids import companions, decoding, layouts, mapping
 from tailfield.data.reading.grids.axes import Axes, choose_variable, find_axes, select, with_role
 from tailfield.data.reading.grids.space import Space, find_space
 from tailfield.data.reading.request import Request
+from tailfield.data.reading.vocabulary import with_usual_labels
 from tailfield.data.records import dates
-from tailfield.data.records.calendar import MEMBER
+from tailfield.data.records.calendar import MEMBER, METHOD, PART_OF_THE_TIME
 from tailfield.data.records.lazy import LazyRecord, no_values
-from tailfield.data.records.netcdf import LAYOUT
+from tailfield.data.records.netcdf import LAYOUT, MAPPING
 from tailfield.data.records.observations import Observations, from_dataset
-from tailfield.errors import InputError
 
 _SMALL_READ = 2**18  # Values: below this, one read of a whole box beats several of its parts.
 
@@ -33,21 +36,83 @@ def read_dataset(
     if (own := _written_by_to_dataset(dataset, request)) is not None:
         return LazyRecord.of(own, source)
     try:
-        dataset = select(dataset, request, source)
+        whole = dataset if request.var in dataset.variables else layouts.with_bands_stacked(dataset)
+        dataset = select(whole, request, source)
         name = choose_variable(dataset, request.var, source)
         if dataset[name].size == 0:
-            raise InputError(
+            raise formats.NoValues(
                 f"{name} in {source} holds no values; check that it was written whole."
             )
-        space = find_space(dataset, name, request, source)
-        if seen and space.is_same_grid(seen[0]):
-            space = replace(space, sites=seen[0].sites, index=seen[0].index)
-        seen.append(space)
-        axes = find_axes(dataset, name, tuple(space.index), source)
-        outline = _outline(dataset, name, axes, space, source)
+        dataset = layouts.on_shared_times(dataset, name, source)
+        read = partial(_read_versions, name=name, request=request, source=source, seen=seen)
+        for dim, times in layouts.forecast_steps(dataset, name, source).items():
+            if _are_distinct(times):
+                parts = [
+                    read(layouts.at_step(dataset, name, dim, *own)) for own in enumerate(times)
+                ]
+                return _with_steps_left_out(replace(join(parts), source=source), whole, name, dim)
+        return read(dataset)
     except (OSError, RuntimeError):
         raise formats.damaged(source, "NetCDF or Zarr") from None
-    return _lazy(dataset.variables[name], axes, space, outline, source)
+
+
+def _are_distinct(times: np.ndarray) -> bool:
+    """Forecasts that overlap give several values for one time, and a step must be chosen."""
+    return len(np.unique(times)) == times.size
+
+
+def _with_steps_left_out(
+    record: LazyRecord, whole: xr.Dataset, name: Hashable, dim: Hashable
+) -> LazyRecord:
+    """One step of forecasts that follow on from each other covers only part of the time."""
+    every = layouts.forecast_steps(whole, name, record.source)[dim]
+    kept = np.unique(record.outline.times)
+    if len(kept) == every.size or not _are_distinct(every):
+        return record
+    if kept[-1] < every.max():  # The last step may hold the total of them all.
+        record = record.described(attrs=record.outline.attrs | {PART_OF_THE_TIME: f"{dim}"})
+    return record.noting(
+        f"Warning: --select keeps 1 of the {len(every)} steps of each forecast; leave it out to "
+        "read every valid time."
+    )
+
+
+def _read_versions(
+    dataset: xr.Dataset, name: Hashable, request: Request, source: str, seen: list[Space]
+) -> LazyRecord:
+    """ERA5 gives each time in its final version or, until there is one, in the preliminary."""
+    if dataset[name].sizes.get("expver", 1) == 1:
+        return _read_variable(dataset, name, request, source, seen)
+    versions = [
+        _read_variable(dataset.isel(expver=k, drop=True), name, request, source, seen)
+        for k in np.argsort(dataset["expver"].values)
+    ]
+
+    def read(rows: np.ndarray, sites: np.ndarray) -> np.ndarray:
+        values = versions[0].read(rows, sites)
+        for version in versions[1:]:
+            if (gaps := np.isnan(values)).any():
+                values[gaps] = version.read(rows, sites)[gaps]
+        return values
+
+    return replace(versions[0], read=read).noting("Merged the versions in expver, the final first.")
+
+
+def _read_variable(
+    dataset: xr.Dataset, name: Hashable, request: Request, source: str, seen: list[Space]
+) -> LazyRecord:
+    space = find_space(dataset, name, request, source)
+    if seen and space.is_same_grid(seen[0]):
+        space = replace(space, sites=seen[0].sites, index=seen[0].index)
+    seen.append(space)
+    axes = find_axes(dataset, name, tuple(space.index), source)
+    outline = _outline(dataset, name, axes, space, source)
+
+    def lazy(key: Hashable) -> LazyRecord:
+        return _lazy(dataset.variables[key], axes, space, outline, source)
+
+    record = companions.with_buckets(lazy(name), dataset, name, lazy)
+    return companions.screened(record, dataset, name, lazy, request)
 
 
 def _written_by_to_dataset(dataset: xr.Dataset, request: Request) -> Observations | None:
@@ -79,8 +144,10 @@ def _outline(
         name=str(name),
         units=str(attrs.get("units", "")),
         labels=labels,
-        site_labels=site_labels | space.labels,
-        attrs=_attributes(dataset, attrs),
+        site_labels=site_labels
+        if space.sites.grid
+        else with_usual_labels(site_labels) | space.labels,
+        attrs=_attributes(dataset, name, space),
         notes=(*space.notes, *notes),
         maxima=_says_maxima(attrs),
     )
@@ -91,6 +158,12 @@ def _outline(
 
 
 def _times(dataset: xr.Dataset, axes: Axes, source: str) -> tuple[np.ndarray, list[str]]:
+    if (
+        axes.time is None
+        and axes.rows is None
+        and (time := layouts.stated_time(dataset, source)) is not None
+    ):
+        return np.array([time]), ["Dated each file by its attributes or its name."]
     if axes.time is None:
         return np.arange(dataset.sizes[axes.rows] if axes.rows else 1), []
     variable = dataset.variables[axes.time]
@@ -102,7 +175,7 @@ def _times(dataset: xr.Dataset, axes: Axes, source: str) -> tuple[np.ndarray, li
         return times, []
     # A total stamped at midnight belongs to the day that has just ended.
     starts = decoding.read_times(xr.Variable("time", bounds.values[:, 0], variable.attrs), source)
-    return starts, ["Dated each value by the start of its interval, not by its end."]
+    return starts, [DATED_BY_START]
 
 
 def _members(dataset: xr.Dataset, axes: Axes) -> np.ndarray | None:
@@ -114,8 +187,14 @@ def _members(dataset: xr.Dataset, axes: Axes) -> np.ndarray | None:
     return decoding.read_label(dataset.variables[scalars[0]].set_dims(MEMBER)) if scalars else None
 
 
-def _attributes(dataset: xr.Dataset, own: dict) -> dict[str, str | float]:
+def _attributes(dataset: xr.Dataset, name: Hashable, space: Space) -> dict[str, str | float]:
+    own = dataset[name].attrs
     given = dataset.attrs | {key: own[key] for key in ("long_name", "standard_name") if key in own}
+    planar = with_role(dataset, ["x", "y"], space.index) if not space.labels else []
+    if described := mapping.described(dataset, name, planar):
+        given[MAPPING] = described
+    if methods := re.findall(r"time: (?:\w+: )*(\w+)", str(own.get("cell_methods", ""))):
+        given[METHOD] = methods[-1]
     plain = {str(k): v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
     return {
         key: value
@@ -125,11 +204,9 @@ def _attributes(dataset: xr.Dataset, own: dict) -> dict[str, str | float]:
 
 
 def _says_maxima(attrs: dict) -> bool | None:
-    """A cell method of `time: maximum` does not settle it: daily highs have it too."""
-    if "block_maxima" in attrs:
-        return str(attrs["block_maxima"]).lower() == "true"
-    methods = re.findall(r"time: (?:\w+: )*(\w+)", str(attrs.get("cell_methods", "")))
-    return False if methods and methods[-1] in ("mean", "sum") else None
+    """A cell method does not settle it: daily highs have `time: maximum`, and xarray's yearly
+    maxima keep the days' `time: mean`."""
+    return str(attrs["block_maxima"]).lower() == "true" if "block_maxima" in attrs else None
 
 
 def _lazy(

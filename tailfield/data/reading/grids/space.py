@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from tailfield.data.memory import limits
-from tailfield.data.reading.grids import decoding
+from tailfield.data.reading.grids import decoding, mapping
 from tailfield.data.reading.grids.axes import axis_role, with_role
 from tailfield.data.reading.request import Box, Request
 from tailfield.data.reading.vocabulary import key_of, role_of
@@ -44,6 +44,9 @@ def find_space(dataset: xr.Dataset, name: Hashable, request: Request, source: st
         pair, lonlat = (planar, None) if others[planar[0]].ndim else (lonlat, lonlat)
     if pair is None:
         return _without_coordinates(dataset, name, request, source)
+    rotated = _is_rotated(pair[0], others.variables[pair[0]]) or mapping.says_rotated(dataset, name)
+    if not lonlat and not rotated and mapping.says_degrees(dataset, name, pair[0]):
+        lonlat = pair
     x, y = (_timeless(others.variables[key]) for key in pair)
     if x.dims == y.dims and x.ndim <= 1:
         return _stations(others, x.dims, pair, lonlat is not None, request, source)
@@ -56,7 +59,7 @@ def find_space(dataset: xr.Dataset, name: Hashable, request: Request, source: st
             f"{some_of(pair)} in {source} span no grid; give each one dimension, or both two."
         )
     x, y = (v if v.ndim else v.set_dims([key]) for v, key in zip((x, y), pair, strict=True))
-    if not lonlat and _is_rotated(pair[0], x):
+    if not lonlat and rotated:
         return _rotated(others, x, y, pair, request.box, source)
     return replace(_regular(x, y, lonlat is not None, request.box, source), used=pair)
 

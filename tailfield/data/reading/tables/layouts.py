@@ -1,49 +1,123 @@
 """A Table to Observations: a column a site, a column a time, or a row a site and time."""
 
-from dataclasses import replace
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from tailfield.data.reading.formats import NotData
+from tailfield.data.reading.quality import TRACES, Tally
 from tailfield.data.reading.request import Request
-from tailfield.data.reading.tables.long import find_site_column, read_long
+from tailfield.data.reading.tables import flags
+from tailfield.data.reading.tables.aligned import list_in_preamble
+from tailfield.data.reading.tables.columns import Unsettled, with_stated_roles
+from tailfield.data.reading.tables.coordinates import coordinate_columns
+from tailfield.data.reading.tables.long import find_site_column, read_long, unplaced
 from tailfield.data.reading.tables.numbers import (
     count_traces,
     holds_numbers,
     read_label,
     read_numbers,
 )
-from tailfield.data.reading.tables.opening import open_table
+from tailfield.data.reading.tables.opening import open_table, tidied
+from tailfield.data.reading.tables.reshaping import one_element, stacked_calendar
 from tailfield.data.reading.tables.rows import is_figure
-from tailfield.data.reading.tables.site_list import (
-    SiteList,
-    coordinate_columns,
-    require_names,
-    without_row_numbers,
-)
+from tailfield.data.reading.tables.site_list import SiteList, require_names
+from tailfield.data.reading.tables.stations import Station, listed_name, stem_of
 from tailfield.data.reading.tables.table import Table
 from tailfield.data.reading.tables.times import Times, find_times, looks_like_times, read_times
 from tailfield.data.reading.vocabulary import TIME_ROLES, key_of, role_of, split_units
 from tailfield.data.records.calendar import MEMBER, ROWS_PER_YEAR, are_years
 from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
 
 _SUMMARY = r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|max(imum)?|min(imum)?|count):?"
 
 
-def read_table(source: Any, request: Request) -> Observations:
-    listed = None if request.sites is None else SiteList.open(request.sites, request)
-    table = without_row_numbers(open_table(source, request, _may_hold_data))
-    site_columns = _columns_that_are_sites(table, listed)
+@dataclass(frozen=True)
+class Batch:
+    """What the tables that are read together share. `common` holds the words that are in every
+    file's name, and so name no site."""
+
+    request: Request
+    listed: SiteList | None
+    common: Collection[str] = ()
+    tally: Tally = field(default_factory=Tally)
+
+
+def read_table(source: Any, batch: Batch) -> Observations:
+    """Sites that only the list places have NaN for coordinates."""
+    found = open_table(source, batch.request, _may_hold_data)
+    try:
+        table, request = with_stated_roles(found, batch.request)
+        path = source if isinstance(source, Path) else None
+        return _read(tidied(table), path, replace(batch, request=request))
+    except Unsettled as cause:
+        raise cause.explained(found, batch.request) from None
+
+
+def _read(table: Table, path: Path | None, batch: Batch) -> Observations:
+    listed, stated = batch.listed, "value" in batch.request.columns or table.headless
+    site_columns = [] if stated else _columns_that_are_sites(table, listed)
     if all(map(is_figure, table.headers)) and len(site_columns) < len(table.headers) / 2:
         raise InputError(f"{table.source} has no header; add a first row that names its columns.")
-    if site_columns or not (coordinate_columns(table) or table.find("site", "site_name")):
-        if not site_columns and find_site_column(table, listed) is not None:
-            return _read_by_rows(table, listed, request)
-        return _read_wide(table, site_columns, listed, request)
-    return _read_by_rows(table, listed, request)
+    if site_columns and not (table.find("site") and table.find("month")):  # Else they are days.
+        return _read_wide(table, site_columns, batch)
+    station = Station.in_header(table)
+    named = coordinate_columns(table) or table.find("site", "site_name")
+    if not (named or stated or station.placed or find_site_column(table, listed) is not None):
+        if listed is None and not (station.code or station.name):
+            raise no_coordinates(table.source)
+        stated_names = [station.code, station.name]
+        unknown = listed and listed_name(listed, stated_names, path, batch.common) is None
+        if unknown and _may_be_wide(table, batch.request):
+            return _read_wide(table, [], batch)
+    table, request = stacked_calendar(*one_element(table, batch.request))
+    observations = _read_by_rows(table, replace(batch, request=request))
+    return _identified(observations, table, station, path, batch)
+
+
+def no_coordinates(source: str) -> InputError:
+    return NotData(
+        f"{source} gives no coordinates; pass --sites with a table of site, and x, y or lon, lat."
+    )
+
+
+def _may_be_wide(table: Table, request: Request) -> bool:
+    others = [k for k, role in enumerate(table.roles) if role is None]
+    others = [k for k in others if k not in flags.qualifiers(table)]
+    if len(others) > 1 and not all(holds_numbers(table, k, request) for k in others[1:]):
+        return False
+    return len(others) > 1 and not (request.var and table.has(request.var))
+
+
+def _identified(
+    observations: Observations, table: Table, station: Station, path: Path | None, batch: Batch
+) -> Observations:
+    """With what the lines above the header, and the file's name, say of the sites."""
+    sites, labels = observations.sites, observations.site_labels
+    placed = not np.isnan(sites.coords).all()
+    if batch.listed is None and not placed and (own := list_in_preamble(table)) is not None:
+        sites, more, _ = SiteList(own, Request()).place(sites.names.tolist())
+        return replace(observations, sites=sites, site_labels=labels | more)
+    if len(sites) > 1:
+        return observations
+    names = [str(sites.names[0]), station.code, station.name]
+    known = None if batch.listed is None else listed_name(batch.listed, names, path, batch.common)
+    name = known or next(filter(None, names), stem_of(path) if path else "0")
+    if known is not None or not placed:
+        sites = Sites(sites.names, np.array([[station.lon, station.lat]]), lonlat=True)
+    return replace(
+        observations,
+        sites=replace(sites, names=np.array([name])),
+        site_labels=station.labels | labels,
+        units=observations.units or station.units,
+    )
 
 
 def _may_hold_data(table: Table) -> bool:
@@ -63,27 +137,32 @@ def _site_names(table: Table, listed: SiteList) -> list[str]:
     return [h if own else split_units(h)[0] for h, own in zip(table.headers, known, strict=True)]
 
 
-def _read_by_rows(table: Table, listed: SiteList | None, request: Request) -> Observations:
+def _read_by_rows(table: Table, batch: Batch) -> Observations:
     if not table.find("date", "time", "year") and len(columns := _time_headers(table)) > 1:
-        return _read_transposed(table, columns, listed, request)
+        return _read_transposed(table, columns, batch)
     table = _without_summaries(table)
+    times = _times_of_rows(table, batch.request)
+    return _finished(
+        read_long(table, times, batch.listed, batch.request, batch.tally), table, times
+    )
+
+
+def _times_of_rows(table: Table, request: Request) -> Times:
     times = find_times(table, request) or _unnamed_times(table, range(len(table.headers)), request)
-    if times is None:
-        raise InputError(
+    if times is None and coordinate_columns(table) and len(table.headers) < 5:
+        raise NotData(
             f"{table.source} has no times among {some_of(table.headers)}; name a column date, "
             "time or year, or pass a mere list of sites with --sites."
         )
-    return _finished(read_long(table, times, listed, request), table, times)
+    if times is None:
+        raise Unsettled(f"{table.source} has no times that can be told")
+    return times
 
 
-def _read_wide(
-    table: Table, site_columns: list[int], listed: SiteList | None, request: Request
-) -> Observations:
-    if listed is None:
-        raise InputError(
-            f"{table.source} gives no coordinates; pass --sites with a table of site, and x, y or "
-            "lon, lat."
-        )
+def _read_wide(table: Table, site_columns: list[int], batch: Batch) -> Observations:
+    listed, request = batch.listed, batch.request
+    assert listed is not None
+    table = _screened(table, site_columns, batch)
     table = _without_summaries(table)
     names, others = _site_names(table, listed), table.without(site_columns)
     times = find_times(others, request) or _unnamed_times(others, [0, 1], request, counts=True)
@@ -94,31 +173,43 @@ def _read_wide(
         for k in rest
         if others.roles[k] in (*TIME_ROLES, "member")
     }
+    marks = [table.headers[k] for k in flags.qualifiers(table)] if len(rest) > len(labels) else []
     unknown = [k for k in rest if k not in labels.values() and not _is_row_name(others, k)]
+    unknown = [k for k in unknown if others.headers[k] not in marks]
     words = [k for k in unknown if not holds_numbers(others, k, request)]
     strays = [others.headers[k] for k in unknown if k not in words]
     if not site_columns and not strays:
-        raise InputError(f"{table.source} has no column of values; check its header and separator.")
-    sites, site_labels, notes = listed.place([names[k] for k in site_columns] + strays)
+        raise NotData(f"{table.source} has no column of values; check its header and separator.")
+    if not site_columns and (words or len(np.unique(times.values)) < len(table)):
+        raise Unsettled(f"No column of {table.source} is named after a site, or holds their names")
+    notes = []
     if strays:
+        listed.place([names[k] for k in site_columns] + strays)  # This names those it lacks.
         raise InputError(f"{table.source} has columns {some_of(strays)} twice; remove the copies.")
     if words:
         notes.append(
             f"Set aside columns without numbers: {some_of([others.headers[k] for k in words])}."
         )
-    if traces := count_traces(table, site_columns, request):
-        notes.append(f"Took {traces:,} trace amounts as zero.")
+    batch.tally.count(TRACES, count_traces(table, site_columns, request))
     observations = Observations(
         values=read_numbers(table, site_columns, request),
-        sites=sites,
+        sites=unplaced([names[k] for k in site_columns]),
         times=times.values,
         name=request.var or "z",
         units=_shared_units(table, site_columns, names),
         labels={name: read_label(others, k, request) for name, k in labels.items()},
-        site_labels=site_labels,
         notes=tuple(notes),
     )
     return _finished(observations, others, times)
+
+
+def _screened(table: Table, site_columns: list[int], batch: Batch) -> Table:
+    """Each site's column may have its own flag, and the table one for all."""
+    marks = [k for k in flags.qualifiers(table) if k not in set(site_columns)]
+    for column in site_columns if marks else ():
+        if (flag := flags.flag_of(table, column)) in marks:
+            table = flags.screened(table, column, flag, batch.request, batch.tally)
+    return table
 
 
 def _is_row_name(table: Table, column: int) -> bool:
@@ -168,11 +259,10 @@ def _time_headers(table: Table) -> list[int]:
     ]
 
 
-def _read_transposed(
-    table: Table, columns: list[int], listed: SiteList | None, request: Request
-) -> Observations:
+def _read_transposed(table: Table, columns: list[int], batch: Batch) -> Observations:
     """A row a site and a column a time is a long table, once its columns are stacked."""
-    if (site := find_site_column(table, listed)) is not None:
+    request = batch.request
+    if (site := find_site_column(table, batch.listed)) is not None:
         require_names(table, site)
     values = read_numbers(table, columns, request)
     stamps = pa.array([table.headers[k].removeprefix("X") for k in columns], pa.large_string())
@@ -182,13 +272,13 @@ def _read_transposed(
     long = replace(
         stacked, headers=[*stacked.headers, "time", name], columns=[*stacked.columns, *added]
     )
-    return _read_by_rows(long, listed, replace(request, var=name))
+    return _read_by_rows(long, replace(batch, request=replace(request, var=name)))
 
 
 def _without_summaries(table: Table) -> Table:
     """Totals and means under a table stand where a time should be."""
     columns = table.find(*TIME_ROLES)[:1] or table.find("row_name")[:1]
-    if not columns:
+    if not columns or table.all_match(columns[0], r"\d.*"):
         return table
     summary = table.matches(columns[0], _SUMMARY)
     summary |= table.matches(columns[0], "") & table.matches(0, _SUMMARY)

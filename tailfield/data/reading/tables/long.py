@@ -1,38 +1,52 @@
 """A table with a row a site and time."""
 
+import re
+
 import numpy as np
 
 from tailfield.data.memory import limits
+from tailfield.data.reading.formats import NoValues
+from tailfield.data.reading.quality import TRACES, Tally
 from tailfield.data.reading.request import Request
+from tailfield.data.reading.tables import agencies, flags
+from tailfield.data.reading.tables.columns import Unsettled
+from tailfield.data.reading.tables.coordinates import coordinate_columns, read_coordinates
 from tailfield.data.reading.tables.numbers import (
     count_traces,
     holds_numbers,
     read_label,
     read_numbers,
 )
-from tailfield.data.reading.tables.site_list import (
-    Placed,
-    SiteList,
-    coordinate_columns,
-    read_coordinates,
-    require_names,
-)
+from tailfield.data.reading.tables.site_list import SiteList, require_names
 from tailfield.data.reading.tables.table import Table
 from tailfield.data.reading.tables.times import Times, read_times
-from tailfield.data.reading.vocabulary import TIME_ROLES, key_of, split_units
+from tailfield.data.reading.vocabulary import (
+    TIME_ROLES,
+    key_of,
+    split_units,
+    usual_label,
+    with_usual_labels,
+)
 from tailfield.data.records import dates
 from tailfield.data.records.calendar import MEMBER
 from tailfield.data.records.observations import Observations
-from tailfield.data.space.places import checked_sites, folded, natural_order
+from tailfield.data.space.places import folded, natural_order
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
+
+_CODE = re.compile(r"souid|\w+_(id|no|nr|cd|code)")
 
 
 class _Groups:
     """Rows grouped by a code. `of` is each row's group, and `first` each group's first row."""
 
     def __init__(self, code: np.ndarray) -> None:
-        _, self.first, self.of = np.unique(code, return_index=True, return_inverse=True)
+        if (code[1:] >= code[:-1]).all():  # As most tables are, and sorting is the slow step.
+            fresh = np.r_[True, code[1:] != code[:-1]]
+            self.first, self.of = np.flatnonzero(fresh), np.cumsum(fresh) - 1
+        else:
+            _, self.first, self.of = np.unique(code, return_index=True, return_inverse=True)
 
     def __len__(self) -> int:
         return len(self.first)
@@ -43,51 +57,53 @@ class _Groups:
 
 
 def read_long(
-    table: Table, times: Times, listed: SiteList | None, request: Request
+    table: Table, times: Times, listed: SiteList | None, request: Request, tally: Tally
 ) -> Observations:
+    """Sites that the table does not place have NaN for coordinates, and a site that it does not
+    name has an empty name."""
     site_column, axes = find_site_column(table, listed), coordinate_columns(table)
-    by_site, (sites, site_labels, notes) = _sites(table, site_column, axes, listed, request)
+    by_site, sites = _sites(table, site_column, axes, listed, request)
     times = _years_of_peaks(table, times, by_site, request) or times
-    member = [k for k in table.find("member")[:1] if by_site.differs(table.coded(k)[1]).any()]
-    tick = _Groups(dates.ordinals(times.values)).of
-    by_time = _Groups(tick + len(table) * table.coded(member[0])[1] if member else tick)
-    used = {site_column, *axes, *times.columns, *member}
+    member = [k for k in table.find("member")[:1] if by_site.differs(table.codes(k)).any()]
+    tick = _Groups(dates.ordinals(times.values))
+    by_time = _Groups(tick.of + len(table) * table.codes(member[0])) if member else tick
+    if table.roles[times.columns[0]] is None and len(by_time) * len(by_site) < len(table) / 2:
+        raise Unsettled(f"{table.source} has no column that tells its rows' times apart")
+    used = {site_column, *axes, *times.columns, *member, *flags.qualifiers(table)}
     rest = [k for k, role in enumerate(table.roles) if k not in used and role != "row_name"]
-    cells = {k: table.coded(k)[1] for k in rest}
+    cells = {k: table.codes(k) for k in rest}
     of_site = [k for k in rest if not by_site.differs(cells[k]).any()]
     of_time = [k for k in rest if k not in of_site and not by_time.differs(cells[k]).any()]
+    if len(by_site) == 1 or len(by_time) == len(table):  # Any column would pass for a label.
+        of_time = [k for k in of_time if table.roles[k] in TIME_ROLES]
     varying = [k for k in rest if k not in of_site + of_time]
     column = _variable(table, varying, rest, request)
-    if others := [table.headers[k] for k in varying if k != column]:
-        notes.append(f"Set aside the columns {some_of(others)}.")
-    if traces := count_traces(table, [column], request):
-        notes.append(f"Took {traces:,} trace amounts as zero.")
-    if len(by_site) > 2 and len(table) < 1.5 * len(by_time):
-        notes.append(
-            "Warning: the sites seldom share a time; if the rows are annual maxima with their "
-            "dates, add a column year."
-        )
-    values, repeats = _spread(table, column, by_time, by_site, request)
+    others = [table.headers[k] for k in varying if k != column]
+    notes = [f"Set aside the columns {some_of(others)} of {table.source}."] if others else []
+    screened = flags.screened(table, column, flags.flag_of(table, column), request, tally)
+    tally.count(TRACES, count_traces(screened, [column], request))
+    values, repeats = _spread(screened, column, by_time, by_site, request)
     if repeats:
         notes.append(f"Kept one row for each duplicate site and time, and set aside {repeats:,}.")
 
     def labels(columns: list[int], groups: _Groups) -> dict[str, np.ndarray]:
-        firsts = table.take_rows(groups.first)
+        firsts = table.take_rows(groups.first) if columns else table
         return {
             MEMBER if k in member else key_of(table.headers[k]): read_label(firsts, k, request)
             for k in columns
-            if k != column
+            if k != column and (len(by_site) > 1 or table.text(k)[0].as_py())
         }
 
     name, units = split_units(table.headers[column])
+    units = units or table.units.get(table.headers[column], "")
     return Observations(
         values=values,
         sites=sites,
         times=times.values[by_time.first],
         name=name.lower(),
-        units=units or table.units.get(table.headers[column], ""),
+        units=units or agencies.ghcn_units(name.lower(), sites.names[0], values),
         labels=labels(of_time + member, by_time),
-        site_labels=labels(of_site, by_site) | site_labels,
+        site_labels=with_usual_labels(labels(of_site, by_site)),
         notes=tuple(notes),
     )
 
@@ -97,7 +113,7 @@ def _years_of_peaks(table: Table, times: Times, sites: _Groups, request: Request
     years = [k for k in table.find("year") if k not in times.columns]
     if not years or len(_Groups(table.coded(years[0])[1] * len(sites) + sites.of)) < len(table):
         return None
-    if len(np.unique(times.values)) == len(table.coded(years[0])[0]):
+    if len(sites) > 1 and len(np.unique(times.values)) == len(table.coded(years[0])[0]):
         return None
     return read_times(table, years[0], request)
 
@@ -108,10 +124,22 @@ def find_site_column(table: Table, listed: SiteList | None) -> int | None:
     if listed is None:  # A column called id may number the rows, not the sites.
         return next((k for k in named if table.roles[k] == "site" or _names_places(table, k)), None)
     unknown = [k for k, role in enumerate(table.roles[:5]) if role in (None, "row_name")]
-    words = [k for k in unknown if not table.matches(k, r"[-+\d.,e]*|na").all()]
+    words = [
+        k
+        for k in unknown
+        if not table.all_match(k, r"[-+\d.,e]*|na")
+        or (not named and _lists_codes(table, k, listed))
+    ]
     shares = {k: np.mean(listed.match(table.coded(k)[0][:1000])[1] >= 0) for k in named + words}
     best = max(shares, key=shares.__getitem__, default=None)
     return best if best is not None and shares[best] > 0.5 else next(iter(named), None)
+
+
+def _lists_codes(table: Table, column: int, listed: SiteList) -> bool:
+    """Numbers under an unfamiliar header name the sites only if every one is listed."""
+    if not table.all_match(column, r"\d{3,}"):
+        return False
+    return bool((listed.match(table.coded(column)[0][:1000])[1] >= 0).all())
 
 
 def _names_places(table: Table, column: int) -> bool:
@@ -123,29 +151,29 @@ def _names_places(table: Table, column: int) -> bool:
 
 def _sites(
     table: Table, column: int | None, axes: list[int], listed: SiteList | None, request: Request
-) -> tuple[_Groups, Placed]:
-    """Sites come in the order of their names, so the order of the rows does not matter."""
-    if not axes and (listed is None or column is None):
-        raise InputError(
-            f"{table.source} gives no coordinates; add the columns x, y or lon, lat, "
-            "or pass --sites with a table of them."
-        )
-    if column is None:
+) -> tuple[_Groups, Sites]:
+    if column is not None:
+        require_names(table, column)
+        names, code = table.coded(column)
+        if axes and listed is None and len(names) > 1:
+            names, code = _respelled(names, code, read_coordinates(table, axes, request))
+        groups = _Groups(code)
+    elif axes:
         y, x = (_Groups(axis).of for axis in read_coordinates(table, axes, request).T[::-1])
         groups = _Groups(y * len(table) + x)
-        names = _names_of(groups, table)
+        names = _names_of(groups, table) if len(groups) > 1 else [""]
     else:
-        require_names(table, column)
-        words, code = table.coded(column)
-        if axes and listed is None:
-            words, code = _respelled(words, code, read_coordinates(table, axes, request))
-        groups, names = _Groups(code), words
+        groups, names = _Groups(np.zeros(len(table), dtype=np.int64)), [""]
     order = natural_order(names)
     groups, names = _Groups(np.argsort(order)[groups.of]), [names[k] for k in order]
-    if listed is not None and column is not None:
-        return groups, listed.place(names)
+    if not axes or (listed is not None and column is not None):
+        return groups, unplaced(names)
     coords, lonlat = _one_place_each(table, axes, groups, request), table.roles[axes[0]] == "lon"
-    return groups, (checked_sites(np.array(names, dtype=str), coords, lonlat, table.source), {}, [])
+    return groups, Sites(np.array(names, dtype=str), coords, lonlat)
+
+
+def unplaced(names: list[str]) -> Sites:
+    return Sites(np.array(names, dtype=str), np.full((len(names), 2), np.nan), lonlat=True)
 
 
 def _respelled(
@@ -172,6 +200,8 @@ def _names_of(places: _Groups, table: Table) -> list[str]:
 
 def _one_place_each(table: Table, axes: list[int], sites: _Groups, request: Request) -> np.ndarray:
     """A site's coordinates may be left out of some of its rows, but may not change."""
+    if len(sites) == 1 and not any(table.codes(k).any() for k in axes):
+        return read_coordinates(table.take_rows(sites.first), axes, request)
     coords = read_coordinates(table, axes, request)
     places = np.full((len(sites), 2), np.nan)
     given = np.flatnonzero(~np.isnan(coords).any(axis=1))[::-1]
@@ -188,14 +218,15 @@ def _one_place_each(table: Table, axes: list[int], sites: _Groups, request: Requ
 
 def _variable(table: Table, varying: list[int], rest: list[int], request: Request) -> int:
     if request.var is not None:
-        return table.named(request.var)
-    for columns in (varying, rest):
+        return _named_variable(table, request.var)
+    for columns in (varying, [k for k in rest if not usual_label(table.headers[k])]):
         numeric = [
             k
             for k in columns
             if table.roles[k] not in (*TIME_ROLES, "site", "site_name", "member")
             and holds_numbers(table, k, request)
         ]
+        numeric = [k for k in numeric if not _CODE.fullmatch(key_of(table.headers[k]))] or numeric
         if len(numeric) > 1:
             raise InputError(
                 f"{table.source} holds several variables "
@@ -205,10 +236,22 @@ def _variable(table: Table, varying: list[int], rest: list[int], request: Reques
             return numeric[0]
         if varying:
             return varying[-1]  # Reading it names the first cell that is not a number.
-    raise InputError(
-        f"{table.source} has no column of values among {some_of(table.headers, 8)}; "
-        "add one, or name it with --var."
-    )
+    if any(table.all_match(k, "") for k in rest):
+        raise NoValues(f"{table.source} has no values; check that it was saved whole.")
+    raise Unsettled(f"{table.source} has no column of values")
+
+
+def _named_variable(table: Table, name: str) -> int:
+    """The USGS's 00060 stands for 00060_00003, whatever its series' number."""
+    if not table.has(name):
+        code = agencies.without_series_number(name)
+        found = [h for h in table.headers if re.fullmatch(rf"{re.escape(code)}(_\d{{5}})?", h)]
+        if len(found) != 1:
+            raise NoValues(
+                f"{table.source} has no column {name!r}; use one of {some_of(table.headers, 8)}."
+            )
+        name = found[0]
+    return table.named(name)
 
 
 def _spread(
@@ -227,9 +270,11 @@ def _spread(
     values[slot[given]] = numbers[given]
     if (clash := (values[slot] != numbers) & ~np.isnan(numbers)).any():
         row = int(clash.argmax())
+        if len(by_site) == 1 and len(by_time) < 0.6 * len(table) and not table.find("site"):
+            raise Unsettled(f"{table.source} repeats its times, and no column names the sites")
         earlier = table.lines[given[slot[given] == slot[row]][-1]]
         raise InputError(
             f"{table.cell(row, column)}, a duplicate of line {earlier}'s site and time with "
             "another value; remove one, or keep one kind of row with --select COLUMN=VALUE."
         )
-    return values.reshape(len(by_time), -1), len(table) - len(np.unique(slot))
+    return values.reshape(len(by_time), -1), len(table) - len(_Groups(slot))

@@ -1,5 +1,6 @@
 """Cells to numbers, with either decimal mark, and never by a guess that could be 1000 times out."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tailfield.data.reading.request import Request
-from tailfield.data.reading.tables.table import Table, matching
+from tailfield.data.reading.tables.table import Table, matching, strings
 from tailfield.errors import InputError
 
 GAP_WORDS = (
@@ -28,12 +29,12 @@ _PATTERNS = {
 class _Words:
     """The distinct texts of some cells, and which decimal mark each one allows."""
 
-    def __init__(self, cells: pa.Array, missing: Sequence[str] = ()) -> None:
+    def __init__(self, cells: pa.Array, request: Request) -> None:
         encoded = cells.dictionary_encode()
         self.code = encoded.indices.to_numpy()
         text = pc.replace_substring(pc.utf8_lower(encoded.dictionary), "−", "-")
-        self.gap = _among(text, [*GAP_WORDS, *missing])
-        self.trace = _among(text, _TRACE_WORDS) & ~self.gap
+        self.gap = _among(text, [*GAP_WORDS, *request.missing]) & ~_among(text, request.trace)
+        self.trace = _among(text, [*_TRACE_WORDS, *_words(request.trace)]) & ~self.gap
         if (grouped := matching(text, _GROUPED)).any():
             text = pc.if_else(grouped, pc.replace_substring_regex(text, r"[^-+\d.,]", ""), text)
         self.text = text
@@ -73,7 +74,7 @@ def read_numbers(
             texts.append(k)
     if not texts:
         return values
-    words = _Words(pa.concat_arrays([table.text(columns[k]) for k in texts]), request.missing)
+    words = _Words(pa.concat_arrays([table.text(columns[k]) for k in texts]), request)
 
     def first(flags: np.ndarray) -> str:
         row, k = np.argwhere(flags[words.code].reshape(len(texts), -1).T)[0]
@@ -82,7 +83,7 @@ def read_numbers(
     if (unread := ~(words.number | words.gap | words.trace)).any():
         raise InputError(
             f"{first(unread)}, which is not a number; "
-            "correct it, or name it with --missing if it marks a gap."
+            "correct it, or name it with --missing if it marks a gap, or with --trace."
         )
     mark = None
     if words.ambiguous.any() and not below_thousand:
@@ -100,9 +101,15 @@ def holds_numbers(table: Table, column: int, request: Request) -> bool:
     """Whether most of the cells that are not gaps are numbers."""
     if _is_typed(table.columns[column]):
         return table.columns[column].null_count < len(table)
-    words = _Words(table.text(column), request.missing)
+    words = _Words(table.text(column), request)
     counts = np.bincount(words.code, minlength=len(words.gap))
     return counts[words.number].sum() > counts[~words.number & ~words.gap & ~words.trace].sum()
+
+
+def holds_values(table: Table, column: int, request: Request) -> np.ndarray:
+    """Which rows are no gaps."""
+    words = _Words(table.text(column), request)
+    return ~words.gap[words.code]
 
 
 def read_label(table: Table, column: int, request: Request) -> np.ndarray:
@@ -118,23 +125,34 @@ def read_label(table: Table, column: int, request: Request) -> np.ndarray:
 
 
 def count_traces(table: Table, columns: Sequence[int], request: Request) -> int:
-    words = [word for word in _TRACE_WORDS if word not in request.missing]
+    words = [
+        word for word in (*_TRACE_WORDS, *_words(request.trace)) if word not in request.missing
+    ]
     texts = [table.columns[k] for k in columns if not _is_typed(table.columns[k])]
     cells = pa.chunked_array([text.cast(pa.large_string()) for text in texts], pa.large_string())
     return pc.sum(pc.is_in(pc.ascii_lower(cells), pa.array(words, pa.large_string()))).as_py() or 0
 
 
 def _decimal_mark(words: _Words, table: Table) -> str | None:
-    """From these cells, else from the rest of the table, else from the separator."""
+    """From these cells, else from the rest of the table or the lines above it, else from the
+    separator."""
     marks = words.marks()
     if not marks:
         texts = [k for k, column in enumerate(table.columns) if not _is_typed(column)]
-        marks = _Words(pa.concat_arrays([table.text(k)[:2000] for k in texts])).marks()
+        marks = _Words(pa.concat_arrays([table.text(k)[:2000] for k in texts]), Request()).marks()
+    if not marks:
+        above = re.findall(r"(?<![\w.,])\d+[.,]\d+(?![\w.,])", "\n".join(table.preamble))
+        marks = [mark for mark in _Words(strings(above), Request()).marks() if mark == "."]
     if marks:
         return marks[0] if len(marks) == 1 else None
     if matching(words.text.filter(words.ambiguous), ".*,.*").any() or table.separator == ";":
         return None
     return "." if table.separator == "," or not matching(words.text, r"\d{3}").any() else None
+
+
+def _words(codes: Sequence[str]) -> list[str]:
+    """Codes that are numbers are dealt with later, for tables and grids alike."""
+    return [code for code in codes if not re.fullmatch(_WITH_POINT, code)]
 
 
 def _is_typed(column: pa.Array) -> bool:

@@ -30,12 +30,26 @@ def open_table(source: Any, request: Request, suits: Callable[[Table], bool]) ->
     elif kind == "parquet":
         table = read_parquet(path)
     else:
-        table = read_text(path, request.encoding, zipped=kind == "gzip")
+        table = read_text(path, request, zipped=kind == "gzip")
     return _selected(table, request)
 
 
+def tidied(table: Table) -> Table:
+    """Without empty unnamed columns, and without the row numbers that R calls X or ...1 once it
+    has read them back: X is no coordinate then."""
+    empty = [k for k, header in enumerate(table.headers) if not header and table.all_match(k, "")]
+    table = table.without(empty) if empty else table
+    spare_x = len(table.find("x")) > len(table.find("y"))
+    numbers = [
+        k
+        for k, header in enumerate(table.headers[:3])
+        if (header in ("X.1", "...1") or (header == "X" and spare_x)) and table.all_match(k, r"\d+")
+    ]
+    return table.without(numbers) if numbers else table
+
+
 def _one_sheet(path: Path, request: Request, suits: Callable[[Table], bool]) -> Table:
-    sheets = read_sheets(path)
+    sheets = read_sheets(path, request.column_names)
     if "sheet" in request.select:
         chosen = [name for name in sheets if name.lower() == request.select["sheet"].lower()]
     elif len(sheets) == 1:
@@ -55,6 +69,7 @@ def _one_sheet(path: Path, request: Request, suits: Callable[[Table], bool]) -> 
 
 
 def _has_figures(table: Table) -> bool:
+    table = tidied(table)
     cells = [table.text(k)[:50].to_pylist() for k in range(min(20, len(table.columns)))]
     return len(cells) > 1 and sum(is_figure(cell) for column in cells for cell in column) > 2
 
@@ -66,7 +81,7 @@ def _selected(table: Table, request: Request) -> Table:
         column = table.named(name)
         words, code = table.coded(column)
         if value not in words:
-            raise InputError(
+            raise formats.NoValues(
                 f"{name} is never {value} in {table.source}; --select one of {some_of(words)}."
             )
         table = table.take_rows(np.flatnonzero(code == words.index(value)))

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from tailfield.data.reading.request import Request
+from tailfield.data.reading.tables.coordinates import coordinate_columns, read_coordinates
 from tailfield.data.reading.tables.numbers import holds_numbers, read_label, read_numbers
-from tailfield.data.reading.tables.opening import open_table
+from tailfield.data.reading.tables.opening import open_table, tidied
 from tailfield.data.reading.tables.table import Table
-from tailfield.data.reading.vocabulary import PLACE_ROLES, TIME_ROLES, key_of
-from tailfield.data.space.places import checked_sites, match_names
+from tailfield.data.reading.vocabulary import TIME_ROLES, key_of, with_usual_labels
+from tailfield.data.space.places import NameIndex, checked_sites
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
@@ -32,9 +35,13 @@ class SiteList:
         if isinstance(source, Sites):
             axes = ["lon", "lat"] if source.lonlat else ["x", "y"]
             source = pd.DataFrame(source.coords, pd.Index(source.names, name="site"), axes)
-        own = replace(request, select={})
+        own = replace(request, select={}, columns={}, trace=())
         table = open_table(source, own, lambda table: not table.find(*TIME_ROLES))
-        return cls(without_row_numbers(table), own)
+        return cls(tidied(table), own)
+
+    @property
+    def lonlat(self) -> bool:
+        return self.table.roles[self._axes()[0]] == "lon"
 
     def name_columns(self) -> list[int]:
         """The columns that may name the sites, the likeliest first."""
@@ -43,18 +50,23 @@ class SiteList:
         words = [k for k in unknown[:5] if k == 0 or not holds_numbers(table, k, self.request)]
         return table.find("site", "site_name", "row_name") + words
 
+    @cached_property
+    def _indexes(self) -> dict[int, tuple[NameIndex, np.ndarray]]:
+        """For each column that may name the sites, its names and the first row of each."""
+        indexes = {}
+        for column in self.name_columns():
+            words, code = self.table.coded(column)
+            indexes[column] = NameIndex(words), np.r_[np.unique(code, return_index=True)[1], -1]
+        return indexes
+
     def match(self, names: Sequence[str]) -> tuple[int, np.ndarray]:
         """The column that knows most of the names, and each name's first row there, or −1."""
-        if not (columns := self.name_columns()):
+        if not self._indexes:
             raise InputError(
                 f"{self.table.source} has no column of site names, and sites are never matched by "
                 "position; add a column called site."
             )
-        rows = {}
-        for column in columns:
-            words, code = self.table.coded(column)
-            first_rows = np.r_[np.unique(code, return_index=True)[1], -1]
-            rows[column] = first_rows[match_names(names, words)]
+        rows = {k: first[index.find(names)] for k, (index, first) in self._indexes.items()}
         return max(rows.items(), key=lambda item: np.count_nonzero(item[1] >= 0))
 
     def rows_of(self, names: Sequence[str], compared: Sequence[int]) -> tuple[int, np.ndarray]:
@@ -69,7 +81,7 @@ class SiteList:
             )
         first = np.unique(code, return_index=True)[1][code]
         for other in compared:
-            cells = table.coded(other)[1]
+            cells = table.codes(other)
             if (clash := (cells != cells[first]) & np.isin(first, rows)).any():
                 raise InputError(
                     f"{table.source} has duplicate rows for {words[code[clash.argmax()]]} that "
@@ -97,7 +109,8 @@ class SiteList:
             for k, role in enumerate(table.roles)
             if k != column and k not in axes and role != "row_name"
         }
-        return sites_from_rows(table, spelled, axes, self.request), labels, notes
+        sites = sites_from_rows(table, spelled, axes, self.request)
+        return sites, with_usual_labels(labels), notes
 
     def all_sites(self) -> Sites:
         """Rows that have no names are numbered."""
@@ -145,42 +158,11 @@ class SiteList:
         return axes
 
 
-def coordinate_columns(table: Table) -> list[int]:
-    """Longitude and latitude if there are both, else x and y, else none."""
-    for roles in (PLACE_ROLES[:2], PLACE_ROLES[2:]):
-        if all(table.find(role) for role in roles):
-            if len(found := table.find(*roles)) > 2:
-                raise InputError(
-                    f"{table.source} has several coordinate columns "
-                    f"({some_of([table.headers[k] for k in found])}); keep one pair."
-                )
-            return found
-    return []
-
-
-def read_coordinates(table: Table, axes: list[int], request: Request) -> np.ndarray:
-    coords = read_numbers(table, axes, request, below_thousand=table.roles[axes[0]] == "lon")
-    codes = np.isin(coords, [-999, -9999, -99999, -999.9, -9999.9])
-    return np.where(codes.all(axis=1, keepdims=True) | np.isinf(coords), np.nan, coords)
-
-
 def sites_from_rows(table: Table, names: Sequence[str], axes: list[int], request: Request) -> Sites:
     coords, lonlat = read_coordinates(table, axes, request), table.roles[axes[0]] == "lon"
     return checked_sites(np.array(names, dtype=str), coords, lonlat, table.source)
 
 
 def require_names(table: Table, column: int) -> None:
-    if (empty := table.matches(column, "")).any():
+    if (empty := pc.equal(table.text(column), "").to_numpy(zero_copy_only=False)).any():
         raise InputError(f"{table.cell(int(empty.argmax()), column)}; give every row its site.")
-
-
-def without_row_numbers(table: Table) -> Table:
-    """R calls its row numbers X or ...1 once it has read them back, and X is no coordinate then."""
-    spare_x = len(table.find("x")) > len(table.find("y"))
-    numbers = [
-        k
-        for k, header in enumerate(table.headers[:3])
-        if (header in ("X.1", "...1") or (header == "X" and spare_x))
-        and table.matches(k, r"\d+").all()
-    ]
-    return table.without(numbers) if numbers else table

@@ -42,24 +42,57 @@ _LAYOUTS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2), "my": (1, 0, 2
 
 def read_dates(text: pa.Array, order: str | None, where: Where) -> tuple[np.ndarray, list[str]]:
     """Dates, and notes on what was assumed."""
-    text = pc.replace_substring_regex(pc.utf8_lower(text), r"[\s\x{a0}\x{202f}]+", " ")
-    for compact, spelled in _COMPACT.items():
-        text = pc.replace_substring_regex(text, compact, spelled)
-    found = pc.extract_regex(text, _DATE)
-    _require(found.is_valid().to_numpy(zero_copy_only=False), where)
-    fields = [found.field(name) for name in "abc"]
-    numbers = np.array([month_or_number(field) for field in fields])
-    digits = np.array([pc.utf8_length(field).to_numpy() for field in fields])
-    named = np.array([matching(field, r"\pL+") for field in fields])
-    digits[named] = -1
-    readings = {name: _reading(numbers, digits, name) for name in ([order] if order else _ORDERS)}
+    numbers, digits, (clock, zone, valid) = np.split(_REMEMBERED.fields(text), 3)
+    _require(valid > 0, where)
+    settled = ((digits[0] == 4) | (digits[:2] == -1).any(axis=0)).all()
+    orders = [order] if order else _ORDERS[: 1 if settled else None]
+    readings = {name: _reading(numbers, digits, name) for name in orders}
     parts = _the_one_reading(readings, where)
     notes = []
     if (short := digits.max(axis=0) <= 2).any():
         first, last = parts[0][short].min(), parts[0][short].max()
         notes.append(f"Took years of two digits as {first} to {last}.")
     year, month, day = parts
-    return assemble(year, month, day, clock_seconds(found, where), where), notes
+    return assemble(year, month, day, _in_one_zone(clock, zone), where), notes
+
+
+def _fields(text: pa.Array) -> np.ndarray:
+    """For each text, nine numbers: its three fields, their digits, its time of day, its zone, and
+    whether it is spelled as a date."""
+    text = pc.replace_substring_regex(pc.utf8_lower(text), r"[\s\x{a0}\x{202f}]+", " ")
+    for compact, spelled in _COMPACT.items():
+        text = pc.replace_substring_regex(text, compact, spelled)
+    found = pc.extract_regex(text, _DATE)
+    fields = [found.field(name).fill_null("") for name in "abc"]
+    numbers = np.array([month_or_number(field) for field in fields])
+    digits = np.array([pc.utf8_length(field).to_numpy() for field in fields])
+    digits[np.array([matching(field, r"\pL+") for field in fields])] = -1
+    clock, zone, valid = _clock(found)
+    valid &= found.is_valid().to_numpy(zero_copy_only=False)
+    return np.vstack([numbers, digits, clock, zone, valid]).astype(np.int32)
+
+
+class _Remembered:
+    """A thousand stations' files spell the same dates, and taking them apart is the slow step."""
+
+    def __init__(self, most: int) -> None:
+        self.most = most
+        self.known = pa.array([], pa.large_string()), np.empty((9, 0), dtype=np.int32)
+
+    def fields(self, text: pa.Array) -> np.ndarray:
+        if len(text) > self.most:
+            return _fields(text).astype(np.int64)
+        texts, fields = self.known
+        at = pc.index_in(text, texts).fill_null(-1).to_numpy().copy()
+        if (new := at < 0).any():
+            at[new] = len(texts) + np.arange(np.count_nonzero(new))
+            texts = pa.concat_arrays([texts, text.filter(new)])
+            fields = np.hstack([fields, _fields(text.filter(new))])
+            self.known = (texts, fields) if len(texts) <= self.most else (text, fields[:, at])
+        return fields[:, at].astype(np.int64)
+
+
+_REMEMBERED = _Remembered(most=100_000)
 
 
 def month_or_number(text: pa.Array) -> np.ndarray:
@@ -70,16 +103,29 @@ def month_or_number(text: pa.Array) -> np.ndarray:
 
 
 def clock_seconds(found: pa.StructArray, where: Where) -> np.ndarray:
-    """Seconds since midnight. Where summer time moves the zone, winter's zone holds all year."""
+    """Seconds since midnight."""
+    clock, zone, valid = _clock(found)
+    _require(valid, where)
+    return _in_one_zone(clock, zone)
+
+
+def _clock(found: pa.StructArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The time of day and the zone in seconds, and whether there is such a time."""
     hour, minute, second, zone_hour, zone_minute = (
-        np.maximum(month_or_number(found.field(name)), 0)
+        np.maximum(month_or_number(found.field(name).fill_null("")), 0)
         for name in ("hour", "minute", "second", "zone_hour", "zone_minute")
     )
-    half = found.field("half")
+    half, sign = (found.field(name).fill_null("") for name in ("half", "sign"))
     hour = np.where(matching(half, ".m"), hour % 12 + 12 * matching(half, "pm"), hour)
-    _require((hour <= 24) & (minute < 60) & (second <= 60), where)
-    clock = 3600 * hour + 60 * minute + second
-    zone = (3600 * zone_hour + 60 * zone_minute) * (1 - 2 * matching(found.field("sign"), "-"))
+    zone = (3600 * zone_hour + 60 * zone_minute) * (1 - 2 * matching(sign, "-"))
+    return 3600 * hour + 60 * minute + second, zone, (hour <= 24) & (minute < 60) & (second <= 60)
+
+
+def _in_one_zone(clock: np.ndarray, zone: np.ndarray) -> np.ndarray:
+    """Where summer time moves the zone, winter's zone holds all year. A clock that runs from
+    01:00 to 24:00 stamps the end of each step, and is put back to its start."""
+    if clock.max() == dates.DAY and clock.min() > 0:
+        clock = clock - clock.min()
     return clock if np.ptp(clock) == 0 else clock - zone + zone.min()
 
 
@@ -119,6 +165,8 @@ def _reading(numbers: np.ndarray, digits: np.ndarray, order: str) -> np.ndarray:
 
 
 def _the_one_reading(readings: dict[str, np.ndarray], where: Where) -> np.ndarray:
+    if len(readings) == 1:  # `assemble` checks it.
+        return next(iter(readings.values()))
     exist = {name: _exist(*parts) for name, parts in readings.items()}
     possible = [name for name in readings if exist[name].all()]
     if not possible:

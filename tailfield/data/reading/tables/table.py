@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tailfield.data.reading.formats import NoValues
 from tailfield.data.reading.vocabulary import key_of, role_of
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
@@ -19,6 +21,7 @@ class Table:
     """`columns` are Arrow arrays: trimmed text, or numbers and dates where the source has types.
 
     `lines` numbers the rows as the user's editor does. `units` holds a row of units, by header.
+    `preamble` holds the lines above the header. A `headless` table's headers are made up.
     """
 
     source: str
@@ -28,6 +31,8 @@ class Table:
     separator: str = ","
     units: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    preamble: tuple[str, ...] = ()
+    headless: bool = False
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -39,7 +44,7 @@ class Table:
         for k in (k for k, role in enumerate(roles) if role in ("time", "month")):
             key, others = key_of(self.headers[k]), {*roles[:k], *roles[k + 1 :]}
             if (key == "t" and others & {"date", "time", "year"}) or (
-                key == "mm" and not self.matches(k, r"0?[1-9]|1[0-2]").all()
+                key == "mm" and not self.all_match(k, r"0?[1-9]|1[0-2]")
             ):
                 roles[k] = None
         return roles
@@ -48,14 +53,20 @@ class Table:
         """The columns with these roles, in the order of the roles."""
         return [k for role in roles for k, own in enumerate(self.roles) if own == role]
 
+    def has(self, name: str) -> bool:
+        return key_of(name) in map(key_of, self.headers)
+
     def named(self, name: str) -> int:
+        """The column with this header or, failing that, with this number, from 1."""
         for spell in (str, key_of):
             found = [k for k, header in enumerate(self.headers) if spell(header) == spell(name)]
             if len(found) > 1:
                 raise InputError(f"{self.source} has several columns {name!r}; rename all but one.")
             if found:
                 return found[0]
-        raise InputError(
+        if name.isascii() and name.isdecimal() and 1 <= int(name) <= len(self.headers):
+            return int(name) - 1
+        raise NoValues(
             f"{self.source} has no column {name!r}; use one of {some_of(self.headers, 8)}."
         )
 
@@ -67,8 +78,27 @@ class Table:
         encoded = self.text(column).dictionary_encode()
         return encoded.dictionary.to_pylist(), encoded.indices.to_numpy().astype(np.int64)
 
+    def codes(self, column: int) -> np.ndarray:
+        """The second half of `coded`."""
+        return self.text(column).dictionary_encode().indices.to_numpy().astype(np.int64)
+
     def matches(self, column: int, pattern: str) -> np.ndarray:
         return matching(self.text(column), pattern)
+
+    def all_match(self, column: int, pattern: str) -> bool:
+        text = self.text(column)
+        return bool(matching(text[:20], pattern).all() and matching(text.unique(), pattern).all())
+
+    def renamed(self, headers: dict[int, str]) -> Table:
+        return replace(self, headers=[headers.get(k, own) for k, own in enumerate(self.headers)])
+
+    def with_column(self, column: int, cells: pa.Array) -> Table:
+        return replace(self, columns=[*self.columns[:column], cells, *self.columns[column + 1 :]])
+
+    def blanked(self, column: int, rows: np.ndarray) -> Table:
+        """With gaps in this column, in the rows that are marked."""
+        cells = self.columns[column]
+        return self.with_column(column, pc.if_else(rows, pa.scalar(None, cells.type), cells))
 
     def take_rows(self, rows: np.ndarray) -> Table:
         columns = [column.take(rows) for column in self.columns]
@@ -94,6 +124,10 @@ def matching(text: pa.Array, pattern: str) -> np.ndarray:
     """Which of the texts match the whole pattern, in any case."""
     found = pc.match_substring_regex(text, f"^(?:{pattern})$", ignore_case=True)
     return found.to_numpy(zero_copy_only=False)
+
+
+def strings(texts: Sequence[str] | np.ndarray) -> pa.Array:
+    return pa.array(texts, pa.large_string())
 
 
 def quoted(text: str) -> str:

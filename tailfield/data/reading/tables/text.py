@@ -3,16 +3,24 @@
 import codecs
 import csv
 import gzip
-import io
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from functools import partial
+from itertools import islice
 from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
 
 from tailfield.data.memory import limits
 from tailfield.data.reading import formats
+from tailfield.data.reading.request import Request
+from tailfield.data.reading.tables import agencies
 from tailfield.data.reading.tables.rows import (
+    Cells,
     Row,
     familiar_names,
     find_header,
@@ -40,17 +48,63 @@ _WINDOWS_LETTERS = {
 }
 _MEMORY_A_BYTE = 14  # The text, its cells and their numbers, measured on short cells.
 _SAMPLE_CHARACTERS = 2_000_000
+_WORTH_A_SHORTCUT = 2_000  # Characters.
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 
 
-def read_text(path: Path, encoding: str | None, zipped: bool = False) -> Table:
-    text, notes = _decode(_contents(path, zipped), str(path), encoding)
+def read_text(path: Path, request: Request, zipped: bool = False) -> Table:
+    text, notes = _decode(_contents(path, zipped), str(path), request.encoding)
+    table = agencies.recognised(text, str(path))
+    if table is None:
+        table = _delimited(text, str(path), request.column_names)
+    return table.noting(*notes)
+
+
+def _delimited(text: str, source: str, stated: Collection[str]) -> Table:
     if declared := re.match(r'"?sep=(.)"?[^\S\n\r]*(?=[\r\n])', text, re.IGNORECASE):  # Excel's.
         separator, text = declared[1], text[declared.end() :]
     if not declared or separator not in _SEPARATORS:
-        sample = text[:_SAMPLE_CHARACTERS]
-        separator = max(_SEPARATORS, key=lambda candidate: _fit(sample, candidate))
-    rows = _rows(text, separator, str(path))
-    return table_from_rows(rows, str(path), separator, ragged=False).noting(*notes)
+        separator = _separator(text[:_SAMPLE_CHARACTERS], stated)
+    shortcut = partial(_plain_rows, text, separator)
+    return table_from_rows(
+        _rows(text, separator, source), source, separator, False, stated, shortcut
+    )
+
+
+def _separator(sample: str, stated: Collection[str]) -> str:
+    """One that is rarer than line breaks in a long text is not tried."""
+    lines = sample.count("\n")
+    likely = [mark for mark in _SEPARATORS if lines < 2000 or sample.count(mark) > lines / 4]
+    if len(likely) == 1:
+        return likely[0]
+    return max(likely or _SEPARATORS, key=lambda candidate: _fit(sample, candidate, stated))
+
+
+def _plain_rows(text: str, separator: str, after: int, width: int) -> Cells | None:
+    """The lines after that one, split by Arrow, if each is simply a row of this width."""
+    rest = text[sum(map(len, islice(_lines(text), after))) :].rstrip("\r\n")
+    if len(rest) < _WORTH_A_SHORTCUT or ' "' in rest.replace(f' "{separator}', ""):
+        return None
+    data = rest.encode()
+    if separator == " ":
+        data = b"\n".join(b" ".join(line.split()) for line in data.splitlines())
+    names = [str(k) for k in range(width)]
+    try:
+        found = arrow_csv.read_csv(
+            pa.py_buffer(data),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
+            arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if len(found) != data.count(b"\n") + 1 or data.count(b'"') % 2:
+        return None
+    return [cells.combine_chunks() for cells in found.columns], after + 1 + np.arange(len(found))
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (line[0] for line in _LINE.finditer(text))
 
 
 def require_room(n_bytes: int, path: Path) -> None:
@@ -129,7 +183,7 @@ def _unmarked_utf16(contents: bytes) -> str | None:
 
 
 def _rows(text: str, separator: str, source: str) -> Iterator[Row]:
-    lines: Iterator[str] = io.StringIO(text, newline="")
+    lines = _lines(text)
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader, end = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
@@ -152,13 +206,13 @@ def _swallows_rows(cell: str, separator: str, width: int) -> bool:
     return any(line.count(separator) >= max(1, width - 1) for line in cell.splitlines()[1:])
 
 
-def _fit(sample: str, separator: str) -> tuple[bool, int, float]:
+def _fit(sample: str, separator: str, stated: Collection[str]) -> tuple[bool, int, float]:
     """How well a separator cuts the text: into familiar headers, even rows and numbers."""
     try:
         rows = sample_of(_rows(sample, separator, ""))
     except InputError:  # An open quote: judge by the lines as they stand.
         rows = sample_of((0, line.split(separator)) for line in sample.splitlines())
-    width, top = usual_width(rows), find_header(rows)
+    width, top = usual_width(rows), find_header(rows, stated)
     if width < 2 or top is None:
         return False, 0, 0
     header, below = rows[top][1], rows[top + 1 :][:50]

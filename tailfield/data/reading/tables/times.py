@@ -1,5 +1,6 @@
 """Each row's time, from whichever columns give it."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +11,19 @@ from tailfield.data.reading.request import Request
 from tailfield.data.reading.tables import spellings
 from tailfield.data.reading.tables.numbers import read_numbers
 from tailfield.data.reading.tables.table import Table, matching
+from tailfield.data.reading.vocabulary import key_of
 from tailfield.data.records import dates
 from tailfield.errors import InputError
 
 _NUMBER = r"[-+]?(\d+[.,]?\d*|\d{1,3}[.,' ’\x{a0}\x{202f}]\d{3}([.,]0*)?)(e[-+]?\d+)?"
 _COMPACT_DATE = r"(1[6-9]|2[0-3])\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?"
-_CLOCK_ONLY = r"\d\d?:\d\d.{0,15}"
+_DATED = re.compile(
+    r"(L+,? )?(\d+(LL)?[-/., ]+(\d+|L{3,})|L{3,}[-/., ]+\d+|\d+L{3}\d+|\d{8}[tT]\d)".replace(
+        "L",
+        r"[^\W\d_]",  # Any letter.
+    )
+)
+_CLOCK_ONLY = r"\d\d?:\d\d.{0,15}|-+:-+"
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,7 @@ class Times:
 
 def find_times(table: Table, request: Request) -> Times | None:
     """From the columns whose names say that they hold times; None if there are none."""
-    clocks = [k for k in table.find("time") if table.matches(k, _CLOCK_ONLY).all()]
+    clocks = [k for k in table.find("time") if table.all_match(k, _CLOCK_ONLY)]
     whole = [k for k in table.find("date", "time") if k not in clocks]
     year, month, day, day_of_year = (
         table.find(role)[:1] for role in ("year", "month", "day", "day_of_year")
@@ -41,6 +49,8 @@ def find_times(table: Table, request: Request) -> Times | None:
         clocks += [k for k in whole if k not in spelled and table.roles[k] == "time"]
     elif year and (month or day_of_year or day):
         times = _from_parts(table, year[0], month, day or day_of_year)
+    elif year and whole and key_of(table.headers[whole[0]]).startswith("event"):
+        return _events(table, year[0], whole[0], request)
     elif plain := whole or day or year or day_of_year or month or table.find("season", "hour"):
         return read_times(table, plain[0], request)
     else:
@@ -50,18 +60,21 @@ def find_times(table: Table, request: Request) -> Times | None:
 
 def read_times(table: Table, column: int, request: Request) -> Times:
     """One column of dates, of years, of winters such as 1962/63, or of plain numbers."""
-    words, code = table.coded(column)
-    text = pa.array(words, pa.large_string())
+    encoded = table.text(column).dictionary_encode()
+    text, code = encoded.dictionary, encoded.indices.to_numpy()
 
     def where(word: int) -> str:
         return table.cell(int(np.argmax(code == word)), column)
 
-    if table.roles[column] == "date" and not _is_spelled(text, compact=True):
+    if not (spelled := _is_spelled(text, compact=True)) and table.roles[column] == "date":
         text = pc.replace_substring_regex(text, r"^(\d\d?)(\d\d)((?:1[89]|20)\d\d)$", r"\1/\2/\3")
-    if (years := _winters(text)) is not None:
-        note = f"Took {words[0]} as the year {years[0]}, and so on."
+        spelled = _is_spelled(text, compact=True)
+    if _winters(text[:20]) is not None and (years := _winters(text)) is not None:
+        note = f"Took {text[0]} as the year {years[0]}, and so on."
         return Times(years[code], [column], (note,))
-    if _is_spelled(text, compact=True):
+    if spelled:
+        if pc.any(pc.ends_with(text, "-00")).as_py():  # A peak whose day is not known.
+            text = pc.replace_substring_regex(text, r"^(\d{4}-\d\d)-00$", r"\1-01")
         values, notes = spellings.read_dates(text, request.date_order, where)
         return Times(values[code], [column], tuple(notes))
     if not (numeric := matching(text, _NUMBER)).all():
@@ -78,13 +91,23 @@ def looks_like_times(text: pa.Array) -> bool:
     return bool(years.all()) or _is_spelled(text, compact=True)
 
 
+def _events(table: Table, year: int, event: int, request: Request) -> Times:
+    """Events keep their numbers, unless they have names or are counted afresh each year."""
+    years, events = table.codes(year), table.codes(event)
+    pairs, code = np.unique(years * len(table) + events, return_inverse=True)
+    if len(pairs) == events.max() + 1 and table.all_match(event, _NUMBER):
+        return read_times(table, event, request)
+    first = np.unique(code, return_index=True)[1]
+    order = np.argsort(read_times(table, year, request).values[first], kind="stable")
+    return Times(np.argsort(order)[code] + 1, [event])
+
+
 def _is_spelled(text: pa.Array, compact: bool) -> bool:
+    text = text if len(text) <= 400 else text.take(np.arange(0, len(text), len(text) // 200))
     if compact and matching(text, _COMPACT_DATE).mean() > 0.9:
         return True
-    dated = (
-        r"(\pL+,? )?(\d+(\pL\pL)?[-/., ]+(\d+|\pL{3,})|\pL{3,}[-/., ]+\d+|\d+\pL{3}\d+|\d{8}t\d).*"
-    )
-    return bool((matching(text, dated) & ~matching(text, _NUMBER)).mean() > 0.5)
+    dated = np.array([_DATED.match(word) is not None for word in text.to_pylist()])
+    return bool((dated & ~matching(text, _NUMBER)).mean() > 0.5)
 
 
 def _winters(text: pa.Array) -> np.ndarray | None:
@@ -133,7 +156,14 @@ def _with_clock(table: Table, times: Times, clock: list[int]) -> Times:
     """Add a column of hours, of 0630 or of 06:30, to dates that have no time of day."""
     if not clock or not dates.is_dated(times.values) or dates.date_parts(times.values).second.any():
         return times
-    text = pc.utf8_lower(table.text(clock[0]))
+    if table.all_match(clock[0], "[-:]*"):
+        return Times(times.values, [*times.columns, *clock], times.notes)
+    code = table.codes(clock[0])
+    text = pc.utf8_lower(table.text(clock[0]).unique())
+
+    def where(word: int) -> str:
+        return table.cell(int(np.argmax(code == word)), clock[0])
+
     if matching(text, r"\d{1,4}").all() and (spellings.month_or_number(text) > 24).any():
         if table.roles[clock[0]] == "time" and not matching(text, r"0|\d{0,2}[0-5][05]").all():
             return times  # A count of the rows.
@@ -141,10 +171,8 @@ def _with_clock(table: Table, times: Times, clock: list[int]) -> Times:
     found = pc.extract_regex(text, f"^{spellings.CLOCK}$")
     if found.null_count:
         row = int(found.is_null().to_numpy(zero_copy_only=False).argmax())
-        raise InputError(
-            f"{table.cell(row, clock[0])}, which is no time of day; write it as 06:30."
-        )
-    seconds = spellings.clock_seconds(found, lambda row: table.cell(row, clock[0]))
+        raise InputError(f"{where(row)}, which is no time of day; write it as 06:30.")
+    seconds = spellings.clock_seconds(found, where)[code]
     minutes = table.find("minute")[:1]
     for column in minutes:
         seconds = seconds + 60 * np.clip(spellings.month_or_number(table.text(column)), 0, 59)

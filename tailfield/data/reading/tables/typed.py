@@ -5,7 +5,7 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from tailfield.data.reading.tables.text import require_room
 from tailfield.errors import InputError
 
 
-def read_sheets(path: Path) -> dict[str, Table | InputError]:
+def read_sheets(path: Path, stated: Collection[str] = ()) -> dict[str, Table | InputError]:
     """Each visible sheet's table, or why it has none."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -39,7 +39,7 @@ def read_sheets(path: Path) -> dict[str, Table | InputError]:
     for name, rows in sheets.items():
         source = f"{path} (sheet {name})" if len(sheets) > 1 else str(path)
         try:
-            tables[name] = table_from_rows(_as_text(rows), source, ";", ragged=True)
+            tables[name] = table_from_rows(_as_text(rows), source, ";", ragged=True, stated=stated)
         except InputError as error:
             tables[name] = error
     return tables

@@ -1,0 +1,187 @@
+"""Any number of tables as one record: a file a station, a file a year, or both."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tailfield.data.reading.alignment import regular_step
+from tailfield.data.reading.concatenation import join
+from tailfield.data.reading.gathering import gather
+from tailfield.data.reading.request import Request
+from tailfield.data.reading.tables.layouts import Batch, no_coordinates, read_table
+from tailfield.data.reading.tables.site_list import SiteList
+from tailfield.data.reading.tables.stations import stem_of, words_in_name
+from tailfield.data.reading.vocabulary import date_in_name
+from tailfield.data.records import dates
+from tailfield.data.records.lazy import LazyRecord
+from tailfield.data.space.places import checked_sites
+from tailfield.data.space.sites import Sites
+from tailfield.feedback import some_of
+
+_STEP_NAMES = {
+    dates.DAY: "daily",
+    3600: "hourly",
+    30 * dates.DAY: "monthly",
+    365 * dates.DAY: "yearly",
+}
+
+
+def read_tables(sources: Sequence[Any], found: Mapping[Path, bool], request: Request) -> LazyRecord:
+    """`found` says which files came from a folder, and so need not be data."""
+    listed = None if request.sites is None else SiteList.open(request.sites, request)
+    words = [set(words_in_name(path)) for path in sources if isinstance(path, Path)]
+    batch = Batch(request, listed, set.intersection(*words) if len(words) > 1 else ())
+
+    def read(source: Any) -> LazyRecord:
+        name = str(source) if isinstance(source, Path) else "the data frame"
+        return LazyRecord.of(read_table(source, batch), name)
+
+    parts, notes = gather(sources, found, read)
+    parts = _named_apart(parts) if listed is None else _spelled_alike(parts, listed)
+    for keep in (_of_one_step, _latest_editions) + (_placed,) * (listed is None):
+        parts, more = keep(parts)
+        notes += more
+    if "value" in request.columns:  # The files may call that column anything.
+        parts = [part.described(name=parts[0].outline.name) for part in parts]
+    record = join(parts) if listed is None else _placed_by_list(join(parts), listed)
+    sites = record.outline.sites
+    checked_sites(sites.names, sites.coords, sites.lonlat, record.source)
+    return record.noting(*notes, *batch.tally.notes(request, record.source))
+
+
+def _renamed(part: LazyRecord, names: Sequence[str]) -> LazyRecord:
+    return part.described(sites=replace(part.outline.sites, names=np.array(names, dtype=str)))
+
+
+def _named_apart(parts: list[LazyRecord]) -> list[LazyRecord]:
+    """Stations at two places may share a name, or a file's name. The path then tells them apart.
+
+    A code that two places share is left for `join` to refuse.
+    """
+
+    def called(part: LazyRecord) -> str | None:
+        names, label = part.outline.sites.names, part.outline.site_labels.get("name", [""])
+        loose = len(names) == 1 and names[0] in (label[0], stem_of(Path(part.source)))
+        return str(names[0]) if loose else None
+
+    places: dict[str | None, dict[bytes, Path]] = defaultdict(dict)
+    for part in parts:
+        places[called(part)].setdefault(part.outline.sites.coords.tobytes(), Path(part.source))
+    renamed = []
+    for part in parts:
+        if (name := called(part)) is not None and len(places[name]) > 1:
+            path = places[name][part.outline.sites.coords.tobytes()]
+            alike = len({stem_of(other) for other in places[name].values()}) < len(places[name])
+            own = path.absolute().parent.name if alike else stem_of(path)
+            part = _renamed(part, [own if name == stem_of(path) else f"{name} ({own})"])
+        renamed.append(part)
+    return renamed
+
+
+def _spelled_alike(parts: list[LazyRecord], listed: SiteList) -> list[LazyRecord]:
+    """Two files may spell one listed site in two ways. The list will give its place."""
+    first: dict[int, str] = {}
+    alike = []
+    for part in parts:
+        sites = part.outline.sites
+        if len(sites) > 1 and not np.isnan(sites.coords).all():  # Unnamed, and placed already.
+            alike.append(part)
+            continue
+        rows = listed.match(names := sites.names.tolist())[1]
+        pairs = zip(rows.tolist(), names, strict=True)
+        names = [first.setdefault(row, name) if row >= 0 else name for row, name in pairs]
+        coords = np.where(rows[:, None] < 0, sites.coords, np.nan)
+        alike.append(part.described(sites=Sites(np.array(names, dtype=str), coords, sites.lonlat)))
+    return alike
+
+
+def _placed_by_list(record: LazyRecord, listed: SiteList) -> LazyRecord:
+    """A station that is not listed keeps the place that its own file gives, if any."""
+    own, labels = record.outline.sites, record.outline.site_labels
+    wanted = np.flatnonzero(np.isnan(own.coords).any(axis=1))
+    if not len(wanted):
+        return record
+    if len(wanted) < len(own) and listed.lonlat != own.lonlat:
+        wanted = np.arange(len(own))
+    sites, more, notes = listed.place(own.names[wanted].tolist())
+    if len(wanted) < len(own):
+        names, coords = own.names.astype(object), own.coords.copy()
+        names[wanted], coords[wanted] = sites.names, sites.coords
+        sites, more = Sites(names.astype(str), coords, own.lonlat), {}
+        notes.append(f"Kept their own coordinates for {len(own) - len(wanted):,} unlisted site(s).")
+    return record.described(sites=sites, site_labels=labels | more).noting(*notes)
+
+
+def _placed(parts: list[LazyRecord]) -> tuple[list[LazyRecord], list[str]]:
+    """Without the few files that do not say where their station lies, among many that do."""
+    known = {
+        n
+        for p in parts
+        if not np.isnan(p.outline.sites.coords).all()
+        for n in p.outline.sites.names
+    }
+    lost = [part.source for part in parts if not known.intersection(part.outline.sites.names)]
+    if 2 * len(lost) >= len(parts):
+        raise no_coordinates(lost[0])
+    note = (
+        f"Warning: set aside {len(lost):,} file(s) without sound coordinates ({some_of(lost, 3)}); "
+        "place their stations with --sites."
+    )
+    return [part for part in parts if part.source not in lost], [note] if lost else []
+
+
+def _of_one_step(parts: list[LazyRecord]) -> tuple[list[LazyRecord], list[str]]:
+    """Agencies keep hourly, daily and monthly files side by side, and those must not be mixed.
+
+    The step of most files is kept; but months and years, as summaries, give way to a finer step
+    that a fifth of the files have.
+    """
+    steps = [regular_step(part.outline.times) for part in parts] if len(parts) > 1 else []
+    counts = Counter(filter(None, steps))
+    if len(counts) < 2:
+        return parts, []
+    fine = [step for step in counts if step <= dates.DAY and counts[step] >= len(parts) / 5]
+    best = max(fine or counts, key=lambda step: (counts[step], step == dates.DAY, -step))
+    spans = np.array([_span(p) for p, step in zip(parts, steps, strict=True) if step == best])
+    kept, others = [], []
+    for part, step in zip(parts, steps, strict=True):
+        start, stop = _span(part)
+        # An hourly record may carry on from a three-hourly one.
+        follows = (step or 0) < dates.DAY > best and (start > spans.max() or stop < spans.min())
+        if step in (None, best) or follows:
+            kept.append(part)
+        else:
+            others.append(part.source)
+    if not others:
+        return parts, []
+    return kept, [
+        f"Warning: kept the {_STEP_NAMES.get(best, f'{best / 60:g}-minute')} files, and set aside "
+        f"{len(others):,} with another time step ({some_of(others, 2)}); to read those, name them "
+        "alone."
+    ]
+
+
+def _span(part: LazyRecord) -> tuple[float, float]:
+    ticks = dates.ordinals(part.outline.times)
+    return ticks.min(), ticks.max()
+
+
+def _latest_editions(parts: list[LazyRecord]) -> tuple[list[LazyRecord], list[str]]:
+    """A station may have been downloaded twice, with the day in the file's name. Agencies revise
+    their values, so a download that a later one covers is set aside."""
+    editions = defaultdict(list)
+    for k, part in enumerate(parts):
+        day = date_in_name(Path(part.source))
+        if day is not None and part.outline.times.dtype.kind == "M":
+            editions[tuple(part.outline.sites.names)].append((day, *_span(part), k))
+    old: set[int] = set()
+    for own in editions.values():
+        latest, first, last, _ = max(own)
+        old |= {k for day, start, stop, k in own if day < latest and first <= start <= stop <= last}
+    names = [parts[k].source for k in sorted(old)]
+    note = f"Set aside {len(old):,} file(s) that a later download covers: {some_of(names, 2)}."
+    return [part for k, part in enumerate(parts) if k not in old], [note] if old else []

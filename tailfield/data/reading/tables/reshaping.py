@@ -1,0 +1,144 @@
+"""Long tables in disguise: a column for each day of the month, or a row for each variable."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from tailfield.data.reading.formats import NoValues
+from tailfield.data.reading.request import Request
+from tailfield.data.reading.tables import spellings
+from tailfield.data.reading.tables.numbers import holds_numbers
+from tailfield.data.reading.tables.table import Table, strings
+from tailfield.data.reading.vocabulary import key_of, split_units
+from tailfield.data.records import dates
+from tailfield.errors import InputError
+from tailfield.feedback import some_of
+
+_ELEMENT = re.compile(r"element|elem|variable|parameter|param|data_?type")
+_VALUE = re.compile(r"(data_?)?val(ue)?s?|wert|waarde|valeur|valor")
+_NUMBERED = re.compile(r"(\D*?)_?(\d\d?)(?:_?00)?_?(\D*)")
+_NO_NAME = re.compile(r"|x|v|val(ue)?|d|day|dy|tag|dia|m|mon(th)?|h|hr|hour")
+_MONTH_NAME = re.compile(r"[^\W\d_]{3,10}")
+_YEAR_AND_MONTH = r"\d{4}[-/]?(0[1-9]|1[0-2])"
+
+Families = dict[str, dict[int, int]]  # For each name, the column that holds each number.
+
+
+def one_element(table: Table, request: Request) -> tuple[Table, Request]:
+    """Where a column says which variable each row holds, `--var` chooses rows."""
+    found = [k for k, header in enumerate(table.headers) if _ELEMENT.fullmatch(key_of(header))]
+    if not found or holds_numbers(table, found[0], request):
+        return table, request
+    words, code = table.coded(found[0])
+    values = [
+        k for k, h in enumerate(table.headers) if _VALUE.fullmatch(key_of(h).rstrip("0123456789"))
+    ]
+    if request.var is None or table.has(request.var):
+        if len(words) > 1 and values:
+            raise InputError(
+                f"{table.source} holds several variables ({some_of(words, 8)}); "
+                "choose one with --var."
+            )
+        if request.var is not None or (not table.has("qflag") and not table.has("qflag1")):
+            return table, request
+    wanted = [k for k, word in enumerate(words) if key_of(word) == key_of(request.var or word)]
+    if not wanted:
+        raise NoValues(
+            f"{table.source} has no variable {request.var!r}; use one of {some_of(words, 8)}."
+        )
+    name = words[wanted[0]]
+    renamed = {
+        k: _VALUE.sub(lambda _: f"{name}_", key_of(table.headers[k])).rstrip("_") for k in values
+    }
+    table = table.take_rows(np.flatnonzero(np.isin(code, wanted))).renamed(renamed)
+    return table.without(found[:1]), replace(request, var=name if values else None)
+
+
+def stacked_calendar(table: Table, request: Request) -> tuple[Table, Request]:
+    """A column for each month, day or hour becomes a row for each."""
+    if len(table.headers) < 13 or (found := _calendar_columns(table)) is None:
+        return table, request
+    unit, families = found
+    numbers = sorted(next(iter(families.values())))
+    used = [k for family in families.values() for k in family.values()]
+    rows = np.repeat(np.arange(len(table)), len(numbers))
+    slots = np.tile(np.arange(len(numbers)), len(table))
+    rest = _with_year_and_month(table.without(used)).take_rows(rows)
+    added = {unit: pa.array(np.array(numbers)[slots])}
+    for name, family in families.items():
+        cells = pa.concat_arrays([table.text(family[number]) for number in numbers])
+        added[name] = cells.take(slots * len(table) + rows)
+        if request.var and key_of(request.var) in [
+            key_of(table.headers[k]) for k in family.values()
+        ]:
+            request = replace(request, var=name)
+    long = replace(rest, headers=[*rest.headers, *added], columns=[*rest.columns, *added.values()])
+    first = [table.headers[k] for k in next(iter(families.values())).values()]
+    note = f"Took the columns {first[0]} to {first[-1]} as {unit}s."
+    return _on_real_days(long).noting(note), request
+
+
+def _calendar_columns(table: Table) -> tuple[str, Families] | None:
+    """The unit that the table's other columns lack, if columns are numbered by it."""
+    families: Families = {}
+    for k, header in enumerate(table.headers):
+        if found := _NUMBERED.fullmatch(key_of(header)):
+            name = "_".join(filter(None, [found[1], found[3]]))
+            unit = split_units(header)[1]
+            name = "value" if _NO_NAME.fullmatch(name) else name
+            families.setdefault(f"{name} ({unit})" if unit else name, {})[int(found[2])] = k
+    monthly = any(table.all_match(k, _YEAR_AND_MONTH) for k in table.find("date", "time", "month"))
+    year, month, day = (bool(table.find(role)) for role in ("year", "month", "day"))
+    if (monthly or (year and month and not table.find("date"))) and not day:
+        unit, runs = "day", [range(1, 32), range(1, 31)]
+    elif (table.find("date") or (year and month)) and not table.find("hour"):
+        unit, runs = "hour", [range(24), range(1, 25)]
+    elif year and not month:
+        unit, runs = "month", [range(1, 13)]
+        families |= _named_months(table)
+    else:
+        return None
+    for run in runs:
+        whole = {name: own for name, own in families.items() if sorted(own) == list(run)}
+        # Twelve numbered columns may be anything, such as members, unless they have no name.
+        if whole and (unit == "day" or "value" in map(key_of, whole)):
+            return unit, whole
+    return None
+
+
+def _named_months(table: Table) -> Families:
+    words = [k for k, header in enumerate(table.headers) if _MONTH_NAME.fullmatch(header)]
+    numbers = spellings.month_or_number(strings([table.headers[k] for k in words])).tolist()
+    months = {number: k for number, k in zip(numbers, words, strict=True) if number > 0}
+    return {"value": months} if len(months) == 12 else {}
+
+
+def _with_year_and_month(table: Table) -> Table:
+    """One column of 2001-01 as two."""
+    for k in table.find("date", "time", "month"):
+        if table.all_match(k, _YEAR_AND_MONTH):
+            words, code = table.coded(k)
+            parts = [
+                strings([word[cut] for word in words]).take(code)
+                for cut in (slice(4), slice(-2, None))
+            ]
+            rest = table.without([k, *table.find("year", "month")])
+            return replace(
+                rest, headers=[*rest.headers, "year", "month"], columns=[*rest.columns, *parts]
+            )
+    return table
+
+
+def _on_real_days(table: Table) -> Table:
+    """Without the cells that stand for days such as 30 February."""
+    columns = [table.find(role)[:1] for role in ("year", "month", "day")]
+    if not all(columns):
+        return table
+    year, month, day = (spellings.month_or_number(table.text(k)) for (k,) in columns)
+    if day.max() == 30:  # A model's calendar.
+        return table
+    number = 12 * np.clip(year, 1, 9999) + np.clip(month, 1, 12) - 1
+    first, last = (dates.month_starts(number + k, dates.STANDARD) for k in (0, 1))
+    return table.take_rows(np.flatnonzero(day * dates.DAY <= last - first))
