@@ -335,7 +335,7 @@ def test_flags_of_unknown_meaning_name_the_option(header):
     path = save(long(**{header: marked(0, 2)}))
     read = open_observations(path, sites=LIST)
     check(read)
-    assert re.search(f"'{header}'.*--good-flags 0", *warnings_of(read))
+    assert re.search(f"'{header}'.*--good-flags", *warnings_of(read))
     check(open_observations(path, sites=LIST, good_flags="0"), gap_at(RAIN, 1, 1))
     assert not warnings_of(open_observations(path, sites=LIST, good_flags="all"))
 
@@ -439,7 +439,7 @@ def test_columns_settle_any_table(head, form, columns):
 )
 def test_the_columns_that_a_refusal_proposes_give_the_record(head, form):
     path = write("a.csv", head + "".join(rows(k, form) for k in range(3)))
-    with pytest.raises(InputError, match="its columns are 1 '.*', 2 '") as refusal:
+    with pytest.raises(InputError, match=r"its columns are 1 '.*', 2 '") as refusal:
         open_observations(path, sites=LIST)
     columns = str(refusal.value).split()[-1].rstrip(".")
     read = open_observations(path, sites=LIST, columns=columns)

@@ -44,12 +44,10 @@ class Tally:
         if len(codes) > 1 and not all(_GOOD.fullmatch(code.lower()) for code in codes):
             columns = list(dict.fromkeys(repr(column) for column, _ in self.flags))
             found = [f"{code or 'blank'} ({number:,})" for code, number in codes.most_common()]
-            usual = codes.most_common(1)[0][0]
-            example = usual if re.fullmatch(r"[\w.:]+", usual) else "CODES" if usual else "blank"
             notes.append(
                 f"Warning: {some_of(columns, 2)} looks like a quality flag whose meaning is not "
-                f"known, so values were kept under {some_of(found, 10)}; list the sound flags, as "
-                f"in --good-flags {example}, or pass --good-flags all."
+                f"known, so values were kept under {some_of(found, 10)}; list the flags of sound "
+                "values with --good-flags, or pass --good-flags all."
             )
         return notes
 

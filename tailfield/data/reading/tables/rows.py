@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from tailfield.data.reading.formats import NotData, NoValues
 from tailfield.data.reading.tables.numbers import GAP_WORDS
 from tailfield.data.reading.tables.table import Table, matching
-from tailfield.data.reading.vocabulary import TIME_ROLES, key_of, role_of
+from tailfield.data.reading.vocabulary import key_of, role_of
 from tailfield.errors import InputError
 
 Row = tuple[int, list[str]]  # A line number and its cells.
@@ -22,7 +22,7 @@ Cells = tuple[list[pa.Array], np.ndarray]  # Columns, and each row's line number
 # Given a line's number and a width, the rows after that line, if all are plain data of that width.
 Shortcut = Callable[[int, int], Cells | None]
 _SAMPLE_ROWS = 1000
-_SAMPLE_FIGURE_ROWS = 150
+_SAMPLE_FIGURE_ROWS = 100
 _SAMPLE_CELLS = 200_000
 _MARKS = frozenset("#-=")  # How comments and rules begin.
 _WHEN = {"date", "time", "year"}
@@ -38,13 +38,17 @@ def is_figure(cell: str) -> bool:
     return len(cell) < 50 and _FIGURES.fullmatch(cell.strip(_PADDING)) is not None
 
 
+def _begins_as_figure(cell: str) -> bool:
+    return cell[:1].isdigit() or is_figure(cell)
+
+
 def sample_of(rows: Iterable[Row]) -> list[Row]:
     """The first rows that hold anything, up to well past any header."""
     sample: list[Row] = []
     cells = run = 0
     for row in (row for row in rows if any(cell.strip(_PADDING) for cell in row[1])):
         even = bool(sample) and len(row[1]) == len(sample[-1][1]) and not _is_comment(row[1])
-        run = run + 1 if even and any(map(is_figure, row[1][:20])) else 0
+        run = run + 1 if even and any(map(_begins_as_figure, row[1][:20])) else 0
         sample.append(row)
         cells += len(row[1])
         enough = len(sample) == _SAMPLE_ROWS or run > _SAMPLE_FIGURE_ROWS
@@ -91,7 +95,7 @@ def find_header(sample: Sequence[Row], stated: Collection[str] = ()) -> int | No
         later = dated and figure_rows and not familiar_names(sample[best or 0][1]) & _WHEN
         if best is None or later or (rank > best_rank and (known or not figure_rows)):
             best, best_rank = k, rank
-        figure_rows += figures
+        figure_rows += figures or _DATE.fullmatch(cells[0]) is not None
         if figure_rows > 20:
             break
     return best
@@ -145,10 +149,7 @@ def _head(
         return top, [f"column {k + 1}" for k in range(len(sample[top][1]))], True
     top = find_header(sample, stated)
     if top is None or top == len(sample) - 1:
-        named = any(set(TIME_ROLES) & familiar_names(cells) for _, cells in sample[-1:])
-        raise (NoValues if named else NotData)(
-            f"{source} holds no table; give a row of column names, then rows of values."
-        )
+        raise NotData(f"{source} holds no table; give a row of column names, then rows of values.")
     header = _trimmed(sample[top][1])
     header[0] = header[0].removeprefix("#").lstrip() if _is_marked(header[0]) else header[0]
     return top, header, False

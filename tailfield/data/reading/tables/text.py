@@ -61,6 +61,10 @@ def read_text(path: Path, request: Request, zipped: bool = False) -> Table:
 
 
 def _delimited(text: str, source: str, stated: Collection[str]) -> Table:
+    if len(text) < 5000 and _ends_with_its_header(text):
+        raise formats.NoValues(
+            f"{source} holds no table; give a row of column names, then rows of values."
+        )
     if declared := re.match(r'"?sep=(.)"?[^\S\n\r]*(?=[\r\n])', text, re.IGNORECASE):  # Excel's.
         separator, text = declared[1], text[declared.end() :]
     if not declared or separator not in _SEPARATORS:
@@ -72,12 +76,26 @@ def _delimited(text: str, source: str, stated: Collection[str]) -> Table:
 
 
 def _separator(sample: str, stated: Collection[str]) -> str:
-    """One that is rarer than line breaks in a long text is not tried."""
+    """One that is much rarer than line breaks in a long text is not tried, and spaces are not
+    tried where another gives familiar headers."""
     lines = sample.count("\n")
-    likely = [mark for mark in _SEPARATORS if lines < 2000 or sample.count(mark) > lines / 4]
-    if len(likely) == 1:
-        return likely[0]
-    return max(likely or _SEPARATORS, key=lambda candidate: _fit(sample, candidate, stated))
+    fewest = lines / 4 if lines > 2000 else 0
+    fits: dict[str, tuple[bool, int, float]] = {}
+    for mark in (mark for mark in _SEPARATORS if sample.count(mark) > fewest):
+        if mark != " " or not any(familiar and share > 0.2 for _, familiar, share in fits.values()):
+            fits[mark] = _fit(sample, mark, stated)
+    cutting = [mark for mark, fit in fits.items() if fit[0]]
+    return max(cutting, key=fits.__getitem__, default=_SEPARATORS[0])
+
+
+def _ends_with_its_header(text: str) -> bool:
+    """As the file of a station without data does, below a few lines about the station."""
+    *above, last = text.strip().splitlines() or [""]
+    for mark in _SEPARATORS.strip(" "):
+        if mark in last and familiar_names(last.split(mark)) & {"date", "time", "year"}:
+            alike = [line for line in [*above, last] if line.count(mark) == last.count(mark)]
+            return sum(any(map(is_figure, line.split(mark))) for line in alike) == 0
+    return False
 
 
 def _plain_rows(text: str, separator: str, after: int, width: int) -> Cells | None:
