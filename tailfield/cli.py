@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import io
 import logging
 import sys
 from collections.abc import Sequence
@@ -78,6 +79,8 @@ def main() -> None:
     # Importing torch and the rest makes millions of lasting objects, which the collector would
     # walk again and again at its usual threshold, and once more on the way out.
     gc.set_threshold(100_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # In an ASCII locale, χ must not end a run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     status = run(sys.argv[1:])
     gc.freeze()
     sys.exit(status)

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from scipy.spatial import cKDTree
 
+from tailfield.data.records.calendar import doubt_about_maxima
 from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.problem import Estimate
@@ -32,6 +33,8 @@ def doubts_about(estimate: Estimate, data: Observations, spec: FitSpec) -> tuple
                 f"The range is {ratio:.2g} times the domain's size, so these sites barely show it."
             )
     doubts += spec.estimator.doubts(spec, data)
+    if spec.maxima is None and (guess := doubt_about_maxima(data)):
+        doubts.append(guess)
     if spec.own_scale and estimate.model.events is None:
         doubts += _scale_doubts(data, spec)
     return tuple(doubts)

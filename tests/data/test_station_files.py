@@ -192,6 +192,12 @@ def test_comments_and_footnotes_far_down_a_file():
     check(open_observations("in", sites=LIST))
 
 
+def test_one_row_with_no_date_in_a_long_record():
+    path = save(text(long()) + "0412,,3.5\n")
+    check(read := open_observations(path, sites=LIST))
+    assert "Set aside line 602" in " ".join(read.notes)
+
+
 def dly(k, element="PRCP"):
     lines = []
     for month, own in pd.Series(TENTHS[:, k], DAYS).groupby(DAYS.strftime("%Y%m")):

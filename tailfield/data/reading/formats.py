@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from tailfield.errors import InputError
 
@@ -84,9 +85,9 @@ def is_zarr(path: Path) -> bool:
 
 def _refuse_foreign(path: Path, head: bytes) -> None:
     """R compresses its files, in any of three ways."""
-    unpack = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}.get(head[:2])
-    if unpack is not None:
-        with suppress(OSError, EOFError, zlib.error, lzma.LZMAError), unpack(path) as file:
+    packers: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZ": bz2, b"\xfd7": lzma}
+    if (packer := packers.get(head[:2])) is not None:
+        with suppress(OSError, EOFError, zlib.error, lzma.LZMAError), packer.open(path) as file:
             head = file.read(80)
     # The name goes into a command, so it must not be able to end a quote there.
     name = str(path) if re.fullmatch(r"[\w ./+-]+", str(path)) else "FILE"

@@ -21,7 +21,7 @@ def gather(
     if len(sources) == 1:
         return [read(sources[0])], []
     parts: list[LazyRecord] = []
-    aside: dict[type, list[str]] = {NoValues: [], NotData: []}
+    aside: dict[type[NotData], list[str]] = {NoValues: [], NotData: []}
     first: dict[type, str] = {}
     with progress("Reading files", len(sources)) as advance:
         for source in sources:

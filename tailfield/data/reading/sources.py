@@ -82,7 +82,8 @@ def _joined(
     for source in sources:
         (tables if _is_table(source) else others).append(source)
     spaces: list[Any] = []
-    parts, notes = [], []
+    parts: list[LazyRecord] = []
+    notes: list[str] = []
     if others:
         parts, notes = gather(others, found, lambda one: _open_one(one, request, files, spaces))
     if tables:

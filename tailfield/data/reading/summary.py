@@ -17,6 +17,8 @@ def summary(observations: Observations) -> list[str]:
     missing = f"{gaps:,} missing ({100 * gaps / values.size:.2g}%)" if gaps else "none missing"
     found = f"Values run from {low:.4g} to {high:.4g}, with {missing}."
     lines = [f"Read {outline(observations)}.", found, *observations.notes]
+    if observations.maxima is None and looks_like_maxima(observations):
+        lines.append("The rows look like block maxima; if they are not, fit with --no-maxima.")
     if copies := copied_series(observations):
         lines.append(f"Warning: some sites hold the same values: {some_of(copies, 3)}.")
     if looks_like_maxima(observations) and low == 0 and _zeros_stand_apart(values):

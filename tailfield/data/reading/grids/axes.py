@@ -69,7 +69,7 @@ def choose_variable(dataset: xr.Dataset, wanted: str | None, source: str) -> Has
     }
     helpers |= {f"I_{name}" for name in dataset.variables}  # WRF's counts of buckets.
     helpers |= {
-        name
+        str(name)
         for name, variable in dataset.variables.items()
         if variable.attrs.keys() & {"sample_dimension", "instance_dimension", "flag_meanings"}
     }

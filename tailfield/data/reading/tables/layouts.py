@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from tailfield.data.reading.formats import NotData
 from tailfield.data.reading.quality import TRACES, Tally
@@ -140,7 +141,7 @@ def _site_names(table: Table, listed: SiteList) -> list[str]:
 def _read_by_rows(table: Table, batch: Batch) -> Observations:
     if not table.find("date", "time", "year") and len(columns := _time_headers(table)) > 1:
         return _read_transposed(table, columns, batch)
-    table = _without_summaries(table)
+    table = _without_strays(_without_summaries(table))
     times = _times_of_rows(table, batch.request)
     return _finished(
         read_long(table, times, batch.listed, batch.request, batch.tally), table, times
@@ -286,6 +287,17 @@ def _without_summaries(table: Table) -> Table:
         return table
     note = f"Set aside totals or means on line {some_of(table.lines[summary].tolist())}."
     return table.take_rows(np.flatnonzero(~summary)).noting(note)
+
+
+def _without_strays(table: Table) -> Table:
+    """A long record may have the odd row with no date, which can be put nowhere."""
+    for column in table.find("date")[:1]:
+        undated = pc.equal(table.text(column), "").to_numpy(zero_copy_only=False)
+        if 0 < undated.mean() <= 0.002:
+            lines = some_of(table.lines[undated].tolist())
+            note = f"Set aside line {lines} of {table.source}, which has no date."
+            return table.take_rows(np.flatnonzero(~undated)).noting(note)
+    return table
 
 
 def _finished(observations: Observations, table: Table, times: Times) -> Observations:
