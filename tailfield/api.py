@@ -56,10 +56,13 @@ def model(
     risk: str | None = None,
     warp: str = "none",
     warp_seed: int = 0,
+    delta: float | None = None,
+    nugget_value: float | None = None,
     **parameters: float,
 ) -> Model:
     """A model with known parameters. A warp is drawn from `warp_seed`, and scaled to the sites."""
-    family = {"correlation": correlation, "df": df, "risk": risk, "warp": warp} | parameters
+    family = {"correlation": correlation, "df": df, "risk": risk, "warp": warp}
+    family |= {"delta": delta, "nugget_value": nugget_value} | parameters
     return make_model(process, _sites(sites), range, smoothness, warp_seed=warp_seed, **family)  # type: ignore[arg-type]
 
 

@@ -42,6 +42,9 @@ FAMILIES: Registry[type[Process]] = Registry("process", "tailfield.families", {
     "schlather": "extremal_t:Schlather",
     "extremal-t": "extremal_t:ExtremalT",
     "smith": "brown_resnick:Smith",
+    "gaussian": "gaussian:Gaussian",
+    "gaussian-scale-mixture": "scale_mixture:GaussianScaleMixture",
+    "inverted-scale-mixture": "scale_mixture:InvertedScaleMixture",
 })  # fmt: skip
 # These can be simulated, but not fitted.
 SIMULATED: Registry[type[Process]] = Registry("process", "tailfield.families.simulated", {
@@ -55,6 +58,7 @@ METHODS: Registry[Method] = Registry("method", "tailfield.estimators", {
     "gsm": "pareto.methods:GSM",
     "spectral": "pareto.methods:SPECTRAL",
     "pairwise": "pairwise.method:PAIRWISE",
+    "binned": "binned.method:BINNED",
 })  # fmt: skip
 MARGINS: Registry[type[Margins]] = Registry("kind of margins", "tailfield.estimators.margins", {
     "gpd": "gpd:GPDMargins",

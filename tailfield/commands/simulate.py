@@ -27,6 +27,8 @@ class Truth:
         "powexp, matern or cauchy, for schlather and extremal-t.", "powexp"
     )
     df: float | None = _known("Degrees of freedom of extremal-t.", "4")
+    delta: float | None = _known("The weight of a scale mixture's shared part, below 1.", "0.3")
+    nugget_value: float | None = _known("What γ gains between distinct sites.", "0", metavar="G")
     risk: str | None = _known("sum, max, site:NAME or sum:BETA, for r-pareto.", "sum")
     warp: str | None = _known(
         "none, linear, radial, arch1 to arch4, or units such as aw,rbf1,mobius.", "none"

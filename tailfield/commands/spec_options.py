@@ -45,11 +45,21 @@ class ModelOptions(MarginOptions):
     )
     threshold: float | None = _model(
         "A quantile level. For r-pareto, 0 takes every row as an event; for pairwise it turns "
-        "censoring on.",
-        "0.95 for r-pareto, lower on short records",
+        "censoring on; for binned it is the lowest level.",
+        "0.95 for r-pareto and 0.9 for binned, lower on short records",
     )
     risk: str | None = _model(
         "What makes an event: sum, max, site:NAME or sum:BETA.", "max; sum for spectral"
+    )
+    nugget: bool | None = _model(
+        "Let γ gain a constant between distinct sites, for what is local to each.",
+        "none in `fit`; tried by `analyze`",
+    )
+    site_covariate: list[str] | None = _model(
+        "A label of the sites, such as elevation, that enters distances and the margins' maps. "
+        "May be repeated.",
+        "none in `fit`; `analyze` tries elevation",
+        metavar="NAME",
     )
     vecchia: int | None = _estimation(
         "Neighbours a site in the Vecchia form of gsm or spectral.",

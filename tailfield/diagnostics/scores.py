@@ -1,5 +1,7 @@
 """Scores of a fit on other data. Lower is better for all."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -8,6 +10,7 @@ from tailfield.data.space.neighbours import spread_subset
 from tailfield.data.space.pairs import sample_pairs
 from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.agreement import chi_level, empirical_chi
+from tailfield.diagnostics.back_test import fit_back_test
 from tailfield.diagnostics.censored import censored_nll
 from tailfield.errors import InputError
 from tailfield.estimators.margins import margins_for
@@ -27,7 +30,7 @@ _MOST_CENSORED_SITES = 100
 
 
 def score(fit: Fit, observations: Observations, seed: int = 0) -> dict[str, float]:
-    """The error of χ, and the pairwise likelihood or, for r-Pareto, the scores of its events."""
+    """The error of χ, the method's own loss, the back-test and, for events, their scores."""
     sites, spec, model = observations.sites, _scoring_spec(fit, observations.sites), fit.model
     model.geometry.check_coordinates(sites)
     if len(sites) < 2:
@@ -38,6 +41,7 @@ def score(fit: Fit, observations: Observations, seed: int = 0) -> dict[str, floa
     errors = modelled - empirical_chi(values, sites, spec, *ends)
     scores = {"cep_rmse": np.sqrt(np.nanmean(errors**2)), "cep_bias": np.nanmean(errors)}
     scores[spec.estimator.score_name] = spec.estimator.pair_loss(model, spec, values, sites, ends)
+    scores |= fit_back_test(fit, replace(observations, values=values), seed).metrics()
     if model.events is not None:
         events = Events.of(values, sites, spec)
         scores["events"] = len(events.z)

@@ -12,9 +12,12 @@ from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.madogram import sites_apart
 from tailfield.estimators.margins.rank import uniform_scores
 from tailfield.models.model import Model
+from tailfield.models.process import Process
+from tailfield.simulators.sampling import simulate
 
 _CANDIDATES = 500
 _NEIGHBOURS = 16
+_SIMULATED_ROWS = 10_000
 _WIDEST_ANGLE = np.radians(35)
 
 
@@ -72,6 +75,12 @@ def stationary_weights(
 def model_triplewise(
     model: Model, sites: Sites, triples: np.ndarray, q: float | None = None
 ) -> np.ndarray:
-    """The model's triplewise χ_q, or its limit where q is None."""
+    """The model's triplewise χ_q, or its limit where q is None. A family with no formula for it
+    is simulated."""
+    if q is not None and type(model.process).triple_chi is Process.triple_chi:
+        used, index = np.unique(triples, return_inverse=True)
+        drawn = simulate(model, sites.take(used), _SIMULATED_ROWS).values
+        above = (uniform_scores(drawn) > q)[:, index.reshape(-1, 3)]
+        return above.all(axis=2).mean(axis=0) / above.mean(axis=(0, 2))
     facing = model.geometry.pairs(sites, np.roll(triples, 1, axis=1), np.roll(triples, 2, axis=1))
     return model.process.triple_chi(facing, q)

@@ -1,5 +1,7 @@
 """Filling what a spec leaves open from the data."""
 
+import shlex
+
 from tailfield.data.records.calendar import looks_like_maxima
 from tailfield.data.records.observations import Observations
 from tailfield.estimators.spec import FitSpec
@@ -27,6 +29,8 @@ def describe(spec: FitSpec) -> str:
         flag = name.replace("_", "-")
         if isinstance(value, bool) and value != plain.get(name):
             words.append(f"--{flag}" if value else f"--no-{flag}")
+        elif name == "site_covariate":
+            words += [f"--{flag} {shlex.quote(one)}" for one in value]
         elif isinstance(value, dict | list):
             words.append(f"--{flag} ({len(value)} given)")
         elif value != plain.get(name):
@@ -57,6 +61,8 @@ def _process(spec: FitSpec, data: Observations) -> str:
     if are_maxima(spec, data):
         suited = [family for family in suited if "maxima" in family.rows] or suited
     simulated = str(data.attrs.get("process"))
+    if simulated in [family.name for family in suited if family.rows == ("series",)]:
+        return simulated
     if "events" in suited[0].rows or spec.correlation or spec.regional:
         return suited[0].name
     return simulated if simulated in [family.name for family in suited] else suited[0].name

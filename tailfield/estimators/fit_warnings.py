@@ -22,9 +22,7 @@ def doubts_about(estimate: Estimate, data: Observations, spec: FitSpec) -> tuple
             "raise --max-steps, or use a simpler model."
         )
     for name in estimate.optimum.on_bound:
-        meaning = "the model may not suit these data"
-        if name == "warp weights":
-            meaning = "the warp bends somewhere as far as its units allow"
+        meaning = _meaning_of_bound(name, estimate.model.parameters)
         doubts.append(f"The fit sits on a bound of its {name}: {meaning}.")
     if isinstance(estimate.model.geometry, Plane):
         ratio = estimate.model.parameters["range"] / data.sites.extent()
@@ -40,12 +38,25 @@ def doubts_about(estimate: Estimate, data: Observations, spec: FitSpec) -> tuple
     return tuple(doubts)
 
 
+def _meaning_of_bound(name: str, parameters: dict[str, float]) -> str:
+    if name == "warp weights":
+        return "the warp bends somewhere as far as its units allow"
+    if name in ("nugget", "delta") and parameters[name] < 0.1:
+        return "these data need none"
+    if name == "kappa":
+        return "a covariate adds nothing to the distance, or outweighs it"
+    return "the model may not suit these data"
+
+
 def _all_independent(model: Model, sites: Sites) -> bool:
     """Whether even nearest neighbours are independent: there the loss is flat in the range."""
     points = sites.cartesian()
     nearest = cKDTree(points).query(points, 2)[1][:, 1]
     gamma = torch.from_numpy(model.geometry.pairs(sites, np.arange(len(sites)), nearest))
-    return bool(model.process.theta(gamma).min() > 1.995)
+    nearest_chi, far_chi = (
+        model.process.chi_at(values, 0.9).max() for values in (gamma, gamma.new_tensor([1e3]))
+    )
+    return bool(not model.process.correlated and nearest_chi - far_chi < 0.005)
 
 
 def _scale_doubts(data: Observations, spec: FitSpec) -> list[str]:

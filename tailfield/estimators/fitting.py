@@ -67,8 +67,10 @@ def check(observations: Observations, spec: FitSpec, resampled: bool = False) ->
         spec.estimator.memory(spec, count), f"--method {spec.method} on {count:,} sites", way_out
     )
     if not resampled:
-        check_for_fitting(observations)
+        check_for_fitting(observations, bool(spec.nugget))
         time_blocks(observations, spec.block)
+    for name in spec.site_covariate or ():
+        observations.sites.covariate(name)
     if (site := spec.risk_site) is not None:
         observations.sites.index([site])
     if spec.warp != "none" and not can_warp(observations, spec.warp):

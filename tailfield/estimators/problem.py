@@ -17,7 +17,10 @@ from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.spec import FitSpec
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
+from tailfield.models.site_effects import SiteEffects
 from tailfield.models.warps.deep import DeepWarp, unit_names
+
+_FIRST_NUGGET = 0.05
 
 TaskMap = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
 
@@ -51,14 +54,17 @@ class Problem:
     def stationary_model(self) -> Model:
         """A first guess with no warp."""
         variogram = self.spec.family.variogram(self.spec.correlation, self.sites.extent() / 4, 1.0)
-        plane = Plane.on(self.sites, variogram).to(self.device)
-        return Model(self.spec.family().to(self.device), plane)
+        process, nugget = self.spec.family(), _FIRST_NUGGET if self.spec.nugget else None
+        covariates = self.spec.site_covariate or ()
+        effects = SiteEffects.on(self.sites, nugget, covariates, process.correlated)
+        plane = Plane.on(self.sites, variogram, effects=effects).to(self.device)
+        return Model(process.to(self.device), plane)
 
     def warped(self, stationary: Model) -> Model:
         """`stationary` behind the spec's deep warp, at the identity."""
         assert isinstance(stationary.geometry, Plane)
-        variogram = copy.deepcopy(stationary.geometry.variogram).cpu()
-        plane = Plane.on(self.sites, variogram, DeepWarp(unit_names(self.spec.warp)))
+        flat, warp = copy.deepcopy(stationary.geometry).cpu(), DeepWarp(unit_names(self.spec.warp))
+        plane = Plane.on(self.sites, flat.variogram, warp, flat.effects)
         return Model(copy.deepcopy(stationary.process), plane.to(self.device))
 
     def continued(self) -> Model:

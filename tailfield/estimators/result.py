@@ -17,7 +17,10 @@ from tailfield.models.model import Model
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The spec with its defaults filled, the model, its data, and how the optimisation went."""
+    """The spec with its defaults filled, the model, its data, and how the optimisation went.
+
+    The fit of an analysis has `rivals`: the best fit of each other family, on the same margins.
+    """
 
     spec: FitSpec
     model: Model
@@ -28,6 +31,7 @@ class Fit:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     seconds: float = 0.0
+    rivals: tuple[Fit, ...] = ()
 
     @property
     def parameters(self) -> dict[str, float]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from tailfield.errors import InputError
 from tailfield.estimators.method import Method
@@ -43,6 +43,8 @@ class FitSpec(Settings):
     max_distance: float | None = Field(default=None, gt=0)
     block: str | None = None
 
+    nugget: bool | None = None
+    site_covariate: tuple[str, ...] | None = None
     warp: str = "none"
     ridge: float | None = Field(default=None, ge=0)
     spline_objective: Literal["chi", "chi-inverted", "correlation", "smith"] | None = None
@@ -116,6 +118,13 @@ class FitSpec(Settings):
         return 20 if self.warp in ("none", "linear") else min(self.max_steps, 400)
 
     @property
+    def free_warp(self) -> str:
+        """The warp that is fitted along with the process. A spline is fitted before it."""
+        if self.warp == "spline":
+            return "none"
+        return self.family.own_warp if self.warp == "none" else self.warp
+
+    @property
     def regional(self) -> bool:
         return self.regions is not None or self.region_labels is not None
 
@@ -128,6 +137,14 @@ class FitSpec(Settings):
     def risk_site(self) -> str | None:
         """The site that defines events, which every subset of sites must keep."""
         return self.risk and Risk.parse(self.risk).site
+
+    @field_validator("site_covariate", mode="before")
+    @classmethod
+    def _names(cls, given: Any) -> Any:
+        """One name may stand alone, and none twice."""
+        if isinstance(given, list | tuple):
+            return tuple(dict.fromkeys(map(str, given))) or None
+        return (given,) if isinstance(given, str) else given
 
     @model_validator(mode="after")
     def _check(self) -> FitSpec:
@@ -196,6 +213,10 @@ def _geometry_rules(spec: FitSpec) -> list[tuple[bool, str]]:
         (
             spec.regional and spec.warp != "none",
             "Regions and a warp are two geometries; give --regions or --warp, not both.",
+        ),
+        (
+            spec.regional and bool(spec.nugget or spec.site_covariate),
+            "Regions have no nugget and no covariates; use --warp, or leave those out.",
         ),
         (
             spec.regions is not None and spec.region_labels is not None,

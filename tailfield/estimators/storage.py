@@ -1,7 +1,7 @@
 """A fit as a folder: JSON, safetensors and NetCDF, so that opening one runs no code."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +11,41 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 
 from tailfield import __version__
-from tailfield.data.records.observations import from_dataset, to_dataset
+from tailfield.data.records.observations import Observations, from_dataset, to_dataset
 from tailfield.errors import InputError
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
+from tailfield.models.margins import Margins
 from tailfield.models.model import Model
 from tailfield.models.risks import EventRule, Risk
 from tailfield.registries import FAMILIES, GEOMETRIES, MARGINS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FIT_FILE = "fit.json"
+RIVALS = "rivals"  # A folder of fits, which share the data and the margins of the one around them.
 
 
 def save_fit(fit: Fit, folder: Path) -> None:
     """Write the fit's files into a folder. Callers stage the folder with `data.outputs.Output`."""
+    folder.mkdir(parents=True, exist_ok=True)
+    to_dataset(fit.data).to_netcdf(folder / "data.nc", engine="netcdf4")
+    if fit.model.margins is not None:
+        fit.model.margins.parameters.to_netcdf(folder / "margins.nc", engine="netcdf4")
+    digest = fit.data.digest()
+    for rival in fit.rivals:
+        _save_dependence(rival, folder / RIVALS / rival.model.process.name, digest, True)
+    _save_dependence(fit, folder, digest, False)
+
+
+def _save_dependence(fit: Fit, folder: Path, digest: str, is_rival: bool) -> None:
     model, events = fit.model, fit.model.events
     record = {
         "format": "tailfield-fit",
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
         "spec": fit.spec.options(),
-        "data_sha256": fit.data.digest(),
+        "data_sha256": digest,
         "parameters": fit.parameters,
         "process": {"name": model.process.name, **model.process.summary()},
         "geometry": {"kind": model.geometry.kind, "config": model.geometry.config()},
@@ -44,15 +57,14 @@ def save_fit(fit: Fit, folder: Path) -> None:
         "tables": {name: table.to_dict("list") for name, table in fit.tables.items()},
         "warnings": fit.warnings,
         "seconds": fit.seconds,
+        "is_rival": is_rival,
+        "rivals": [rival.model.process.name for rival in fit.rivals],
     }
     folder.mkdir(parents=True, exist_ok=True)
     state = {
         name: tensor.contiguous().clone() for name, tensor in _modules(model).state_dict().items()
     }
     save_file(state, folder / "model.safetensors")
-    to_dataset(fit.data).to_netcdf(folder / "data.nc", engine="netcdf4")
-    if model.margins is not None:
-        model.margins.parameters.to_netcdf(folder / "margins.nc", engine="netcdf4")
     text = json.dumps(record, indent=1, default=lambda number: number.item())
     (folder / FIT_FILE).write_text(text, encoding="utf-8")
 
@@ -68,7 +80,7 @@ def fit_folder(path: Path | str) -> Path:
 def load_fit(path: Path | str) -> Fit:
     folder = fit_folder(path)
     try:
-        record = json.loads((folder / FIT_FILE).read_text(encoding="utf-8"))
+        record = _record(folder)
         if record["format_version"] <= FORMAT_VERSION:
             return _read(folder, record)
     except MemoryError:
@@ -85,14 +97,29 @@ def _modules(model: Model) -> nn.Module:
     return nn.ModuleDict({"process": model.process, "geometry": model.geometry})
 
 
+def _record(folder: Path) -> dict[str, Any]:
+    return json.loads((folder / FIT_FILE).read_text(encoding="utf-8"))
+
+
 def _read(folder: Path, record: dict[str, Any]) -> Fit:
-    data = from_dataset(xr.load_dataset(folder / "data.nc", engine="netcdf4"))
+    home = folder.resolve().parents[1] if record.get("is_rival") else folder
+    data, margins = from_dataset(xr.load_dataset(home / "data.nc", engine="netcdf4")), None
     if data.digest() != record["data_sha256"]:
         raise ValueError("data.nc does not match its hash")
+    if record["margins"] is not None:
+        margins = MARGINS[record["margins"]](xr.load_dataset(home / "margins.nc", engine="netcdf4"))
+    others = [folder / RIVALS / FAMILIES[name].name for name in record.get("rivals", ())]
+    rivals = tuple(_read_fit(other, _record(other), data, margins) for other in others)
+    return replace(_read_fit(folder, record, data, margins), rivals=rivals)
+
+
+def _read_fit(
+    folder: Path, record: dict[str, Any], data: Observations, margins: Margins | None
+) -> Fit:
     optimum = record["optimum"]
     return Fit(
         FitSpec(**record["spec"]),
-        _read_model(folder, record),
+        _read_model(folder, record, margins),
         data,
         Optimum(**optimum | {name: tuple(optimum[name]) for name in ("curve", "on_bound")}),
         record["metrics"],
@@ -103,13 +130,8 @@ def _read(folder: Path, record: dict[str, Any]) -> Fit:
     )
 
 
-def _read_model(folder: Path, record: dict[str, Any]) -> Model:
+def _read_model(folder: Path, record: dict[str, Any], margins: Margins | None) -> Model:
     process, geometry, events = dict(record["process"]), record["geometry"], record["events"]
-    margins = None
-    if record["margins"] is not None:
-        margins = MARGINS[record["margins"]](
-            xr.load_dataset(folder / "margins.nc", engine="netcdf4")
-        )
     model = Model(
         FAMILIES[process.pop("name")](**process),
         GEOMETRIES[geometry["kind"]].from_config(geometry["config"]),

@@ -87,6 +87,9 @@ class InvertedBrownResnick(BrownResnick):
     def sampler(self, model: Model, sites: Sites) -> Sampler:
         return Inverted(super().sampler(model, sites))
 
+    def joint_survival(self, p: np.ndarray, q: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return np.exp(-self.exponent(-1 / np.log(p), -1 / np.log(q), gamma))
+
     def triple_chi(self, facing: np.ndarray, q: float | None) -> np.ndarray:
         return np.zeros(len(facing)) if q is None else (1 - q) ** (self.theta3(facing) - 1)
 
@@ -121,7 +124,8 @@ class RPareto(BrownResnick):
 
     name = "r-pareto"
     scale = "pareto"
-    rows, methods, geometries = ("events", "series"), ("wls", "gsm", "spectral"), ("plane",)
+    rows, geometries = ("events", "series"), ("plane",)
+    methods = ("wls", "gsm", "spectral", "binned")
 
     def sampler(self, model: Model, sites: Sites) -> Sampler:
         assert model.events is not None
@@ -129,6 +133,10 @@ class RPareto(BrownResnick):
 
     def triple_chi(self, facing: np.ndarray, q: float | None) -> np.ndarray:
         return super().triple_chi(facing, None)
+
+    def joint_survival(self, p: np.ndarray, q: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        """Under the limit measure, on exact Pareto margins."""
+        return p + q - self.exponent(1 / p, 1 / q, gamma)
 
     def chi_at(self, gamma: Tensor, q: float) -> Tensor:
         """Threshold stability makes χ_q the same at every level that the model reaches."""

@@ -10,6 +10,7 @@ from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.models.regions import Regions
 from tailfield.models.risks import EventRule, Risk
+from tailfield.models.site_effects import SiteEffects
 from tailfield.models.warps.base import Warp
 from tailfield.models.warps.deep import DeepWarp, unit_names
 from tailfield.models.warps.radial import RadialWarp
@@ -28,6 +29,7 @@ def make_model(
     risk: str | None = None,
     warp: str = "none",
     warp_seed: int = 0,
+    nugget_value: float | None = None,
     **parameters: float | None,
 ) -> Model:
     """A model with known `parameters`. A warp's weights are drawn from `warp_seed`."""
@@ -43,7 +45,8 @@ def make_model(
     if risk is not None and events is None:
         raise InputError(f"{process} has no risk functional; use --risk with r-pareto.")
     variogram = family.variogram(correlation, range, 1 if smoothness is None else smoothness)
-    plane = Plane.on(sites, variogram, _warp(warp, sites, warp_seed))
+    effects = SiteEffects.on(sites, nugget_value or None, (), family.correlation is not None)
+    plane = Plane.on(sites, variogram, _warp(warp, sites, warp_seed), effects)
     return Model(family(**own), plane, events=events)
 
 

@@ -18,7 +18,7 @@ class MaxStable(Process):
 
     scale = "frechet"
     rows: ClassVar[tuple[str, ...]] = ("maxima",)
-    methods: ClassVar[tuple[str, ...]] = ("pairwise",)
+    methods: ClassVar[tuple[str, ...]] = ("pairwise", "binned")
     lasting = True
 
     def theta(self, gamma: Tensor) -> Tensor:
@@ -32,6 +32,14 @@ class MaxStable(Process):
     def chi_at(self, gamma: Tensor, q: float) -> Tensor:
         """χ_q = (1 − 2q + q^θ) / (1 − q)."""
         return (1 - 2 * q + q ** self.theta(gamma)) / (1 - q)
+
+    def joint_survival(self, p: np.ndarray, q: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return p + q + np.expm1(-self.exponent(-1 / np.log1p(-p), -1 / np.log1p(-q), gamma))
+
+    def exponent(self, x: np.ndarray, y: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        """V(x, y)."""
+        tensors = map(torch.tensor, np.broadcast_arrays(x, y, gamma))
+        return -MaxStable.log_cdf(self, *tensors).numpy()
 
     def triple_theta(self, a: np.ndarray, b: np.ndarray, facing: np.ndarray) -> np.ndarray:
         """One corner's term of θ₁₂₃, from γ along its two sides and along the one opposite."""

@@ -22,6 +22,7 @@ class Geometry(nn.Module):
 
     kind: ClassVar[str]
     warped = False  # Whether the sites are moved to another plane.
+    has_nugget = False  # Whether two sites at one place differ.
     bends = False  # Whether straight lines are then no longer straight.
 
     def __init__(self, centre: list[float] | None) -> None:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import copy
 import inspect
+from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 from torch import Tensor, nn
 
 from tailfield.errors import InputError
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
     from tailfield.models.geometry import Geometry
     from tailfield.models.model import Model
     from tailfield.simulators.base import Sampler
+
+_LOG_GAMMAS = np.arange(-30, 8, 0.05)
 
 
 class Process(nn.Module):
@@ -55,6 +59,11 @@ class Process(nn.Module):
 
     def chi_at(self, gamma: Tensor, q: float) -> Tensor:
         """χ_q, the same probability at the level q."""
+        rare = np.array(1 - q)
+        return along_gamma(lambda values: self.joint_survival(rare, rare, values) / rare, gamma)
+
+    def joint_survival(self, p: np.ndarray, q: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        """The chance that one site is among its rarest p and the other among its rarest q."""
         raise NotImplementedError
 
     def theta(self, gamma: Tensor) -> Tensor:
@@ -113,3 +122,14 @@ class Process(nn.Module):
         variogram = kind(range, cls.fixed_smoothness or smoothness)
         variogram.log_smoothness.requires_grad_(cls.fixed_smoothness is None)
         return variogram
+
+
+def along_gamma(measure: Callable[[np.ndarray], np.ndarray], gamma: Tensor) -> Tensor:
+    """A costly measure of dependence, which is 1 at γ = 0. For many pairs it is interpolated."""
+    values = gamma.detach().cpu().numpy()
+    held = values.clip(*np.exp(_LOG_GAMMAS[[0, -1]]))
+    if held.size > len(_LOG_GAMMAS):
+        found = PchipInterpolator(_LOG_GAMMAS, measure(np.exp(_LOG_GAMMAS)))(np.log(held))
+    else:
+        found = measure(held)
+    return gamma.new_tensor(np.where(values > 0, found, 1.0))

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-# From a site j for every row, and a chance p: survival probabilities (row, site) with the model's
-# law, given that the one at j is below p.
-Exceeding = Callable[[np.ndarray, float], np.ndarray]
+# From a site j for every row, and a chance p for all or for each: survival probabilities
+# (row, site) with the model's law, given that the one at j is below p.
+Exceeding = Callable[[np.ndarray, np.ndarray | float], np.ndarray]
 
 
 class Sampler(ABC):

@@ -4,8 +4,6 @@ Each function takes a site j for every row and a probability p. It returns survi
 (row, site) whose law is the model's, given that the one at j is below p.
 """
 
-import math
-
 import numpy as np
 
 from tailfield.models.scales import from_survival, to_survival
@@ -38,10 +36,10 @@ def max_stable(
     pool: np.ndarray,
     rng: np.random.Generator,
     j: np.ndarray,
-    p: float,
+    p: np.ndarray | float,
 ) -> np.ndarray:
     """The function that attains z at j, over an ordinary field that stays below z there."""
-    if p == 1:
+    if np.all(p == 1):
         return to_survival(pool[np.arange(len(j)) % len(pool)], "frechet")
     z = from_survival(uniform_below(p, len(j), rng), "frechet")
     rest = rng.integers(len(pool), size=len(j))
@@ -50,21 +48,41 @@ def max_stable(
     return to_survival(np.maximum(z * tilted(field, df, j, rng), pool[rest]), "frechet")
 
 
-def inverted(pool: np.ndarray, rng: np.random.Generator, j: np.ndarray, p: float) -> np.ndarray:
-    """An inverted field is m times the least of m others, and it exceeds x at j just when they all
-    exceed x/m. With m near x that is common, so the pool holds plenty."""
-    if p == 1:
-        return np.exp(-pool[np.arange(len(j)) % len(pool)])
-    copies = math.ceil(x := -math.log(p))
-    fit = pool > x / copies
-    members, size = np.argsort(~fit, axis=0, kind="stable"), fit.sum(axis=0)[j]
-    place, least = rng.integers(size), np.full((len(j), pool.shape[1]), np.inf)
-    for _ in range(copies):  # The steps add up to one round at most, so no field is taken twice.
-        place = place + rng.integers(1, size // copies, endpoint=True)
-        np.minimum(least, pool[members[place % size, j]], out=least)
-    return np.exp(-copies * least)
+class InvertedPool:
+    """An inverted field has the law of m times the least of m others, and it exceeds x at j just
+    when they all exceed x/m. With m near x that is common, so a pool of fields holds plenty."""
+
+    def __init__(self, pool: np.ndarray, rng: np.random.Generator) -> None:
+        self.pool, self.rng, self.falling = pool, rng, np.argsort(-pool.T, axis=1)
+
+    def __call__(self, j: np.ndarray, p: np.ndarray | float) -> np.ndarray:
+        if np.all(p == 1):
+            return np.exp(-self.pool[np.arange(len(j)) % len(self.pool)])
+        x = np.broadcast_to(-np.log(p), len(j))
+        copies = np.maximum(np.ceil(x), 1).astype(np.int64)
+        least = np.full((len(j), self.pool.shape[1]), np.inf)
+        for k, ranks in enumerate(self._distinct(self._above(j, x / copies), copies.max())):
+            rows = np.flatnonzero(copies > k)
+            least[rows] = np.minimum(least[rows], self.pool[self.falling[j[rows], ranks[rows]]])
+        return np.exp(-copies[:, None] * least)
+
+    def _above(self, j: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """How many of the pool's fields pass each row's level at its site."""
+        counts = np.empty(len(j), dtype=np.int64)
+        for site in np.unique(j):
+            rising, rows = -self.pool[self.falling[site], site], j == site
+            counts[rows] = np.searchsorted(rising, -levels[rows])
+        return counts
+
+    def _distinct(self, sizes: np.ndarray, count: int) -> np.ndarray:
+        """`count` different ranks below each size, so that no field is taken twice in one row."""
+        ranks = self.rng.integers(sizes, size=(count, len(sizes)))
+        for k in range(1, count):
+            while (again := (ranks[:k] == ranks[k]).any(axis=0) & (sizes > k)).any():
+                ranks[k, again] = self.rng.integers(sizes[again])
+        return ranks
 
 
-def uniform_below(p: float, count: int, rng: np.random.Generator) -> np.ndarray:
+def uniform_below(p: np.ndarray | float, count: int, rng: np.random.Generator) -> np.ndarray:
     """A column of uniform values below p, one from each of `count` equal strata."""
-    return p * (rng.permutation(count) + 1 - rng.random(count))[:, None] / count
+    return (p * (rng.permutation(count) + 1 - rng.random(count)))[:, None] / count

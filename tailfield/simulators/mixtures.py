@@ -1,7 +1,5 @@
 """Processes built from another sampler's fields, or from plain Gaussian ones."""
 
-from functools import partial
-
 import numpy as np
 import torch
 from scipy import special
@@ -27,7 +25,7 @@ class Inverted(Sampler):
         return 1 / self.inner.draw(n, rng)
 
     def given_exceedance(self, size: int, rng: np.random.Generator) -> Exceeding:
-        return partial(given.inverted, self.draw(max(size, given.SMALLEST_POOL), rng), rng)
+        return given.InvertedPool(self.draw(max(size, given.SMALLEST_POOL), rng), rng)
 
 
 class MaxMixtureSampler(Sampler):

@@ -1,6 +1,6 @@
 """From a model and sites to fields: the sampler that suits it, and its seeded chunks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +23,8 @@ _CHUNK_VALUES, _FEWEST_CHUNK_ROWS = 2**18, 8
 
 def make_sampler(model: Model, sites: Sites) -> Sampler:
     """Factor the model's Gaussian field at these sites, once for any number of draws."""
-    _refuse_coincident(sites)
+    if not model.geometry.has_nugget:
+        _refuse_coincident(sites)
     return model.process.sampler(model, sites)
 
 
@@ -116,7 +117,9 @@ class Simulation:
     def observations(self, values: np.ndarray, attrs: dict[str, str | float]) -> Observations:
         times = np.arange(self.n)
         labels = self.margins.usual_rows(times).labels() if self.data_units else {}
-        return Observations(values, self.sites, times, "z", "", labels, self.site_fields(), attrs)
+        fields = self.sites.covariates | self.site_fields()
+        found = Observations(values, self.sites, times, "z", "", labels, fields, attrs)
+        return replace(found, maxima=False) if self.model.process.rows == ("series",) else found
 
     def site_fields(self) -> dict[str, np.ndarray]:
         """The true warp or regions, if the geometry has any."""

@@ -10,12 +10,29 @@ import tailfield as tf
 from tailfield.estimators.storage import FORMAT_VERSION
 
 STORED = Path(__file__).parents[1] / "stored"
+SAMPLES = sorted(file.parent for file in STORED.glob("fit-v*/*/fit.json"))
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", ["deep-warp", "spline", "regions"])
-def test_a_stored_fit_opens_whole(version, name):
-    folder = STORED / f"fit-v{version}"
+def test_every_version_has_a_sample():
+    versions = {
+        json.loads((sample / "fit.json").read_text())["format_version"] for sample in SAMPLES
+    }
+    assert versions == set(range(1, FORMAT_VERSION + 1))
+
+
+def test_a_rival_opens_with_the_fit_and_by_itself():
+    folder = STORED / "fit-v2" / "mixture"
+    (rival,), alone = tf.load(folder).rivals, tf.load(folder / "rivals" / "gaussian")
+    answers = json.loads((folder.parent / "answers.json").read_text())["mixture"]
+    assert rival.parameters == alone.parameters == pytest.approx(answers["rival"])
+    assert alone.data.digest() == answers["data"]
+
+
+@pytest.mark.parametrize(
+    "sample", SAMPLES, ids=lambda sample: f"{sample.parent.name}-{sample.name}"
+)
+def test_a_stored_fit_opens_whole(sample):
+    folder, name = sample.parent, sample.name
     answers = json.loads((folder / "answers.json").read_text())[name]
     fit = tf.load(folder / name)
     assert fit.parameters == pytest.approx(answers["parameters"])

@@ -42,6 +42,9 @@ class Observations:
     maxima: bool | None = None
     _digest: str | None = field(default=None, init=False, repr=False)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sites", self.sites.labelled(self.site_labels))
+
     @classmethod
     def from_values(cls, values: np.ndarray, sites: Sites) -> Observations:
         return cls(np.asarray(values, dtype=float), sites, np.arange(len(values)))

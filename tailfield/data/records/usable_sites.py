@@ -10,10 +10,12 @@ from tailfield.feedback import some_of
 
 MIN_SITES = 3
 MIN_TIMES = 5
+_DUPLICATE = "duplicate another's coordinates"
 _SAME_PLACE = 1e-9  # As a share of the domain's diagonal.
 
 
-def check_for_fitting(observations: Observations) -> None:
+def check_for_fitting(observations: Observations, nugget: bool = False) -> None:
+    """With a `nugget`, two sites may lie at one place."""
     rows, sites = observations.values.shape
     if sites < MIN_SITES:
         raise InputError(
@@ -25,9 +27,15 @@ def check_for_fitting(observations: Observations) -> None:
             f"A fit needs at least {MIN_TIMES} times, and the data have {rows}; "
             "give a longer record."
         )
-    if faults := _faults(LazyRecord.of(observations)):
+    faults = _faults(LazyRecord.of(observations))
+    if faults := {k: v for k, v in faults.items() if not (nugget and k == _DUPLICATE)}:
         found = " and ".join(f"{fault} ({some_of(names)})" for fault, (_, names) in faults.items())
-        raise InputError(f"Some sites {found}; pass --drop-unusable to set them aside.")
+        keep = ", or --nugget to keep both" if list(faults) == [_DUPLICATE] else ""
+        raise InputError(f"Some sites {found}; pass --drop-unusable to set them aside{keep}.")
+
+
+def share_a_place(sites: Sites) -> bool:
+    return bool(len(_repeats(_places(sites))[0]))
 
 
 def drop_unusable(observations: Observations) -> Observations:
@@ -78,7 +86,7 @@ def _faults(record: LazyRecord) -> dict[str, tuple[np.ndarray, list[str]]]:
     usable = usable[np.argsort(-count[usable], kind="stable")]
     copies, originals = (usable[index] for index in _repeats(_places(record.outline.sites)[usable]))
     pairs = [f"{names[a]} lies at {names[b]}" for a, b in zip(copies, originals, strict=True)]
-    faults["duplicate another's coordinates"] = copies, pairs
+    faults[_DUPLICATE] = copies, pairs
     return {fault: found for fault, found in faults.items() if len(found[0])}
 
 

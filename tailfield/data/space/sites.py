@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,12 +35,16 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Site names, and `coords` with a row a site: (x, y), or (longitude, latitude) in degrees."""
+    """Site names, and `coords` with a row a site: (x, y), or (longitude, latitude) in degrees.
+
+    `covariates` holds further numbers for each site, such as `elevation`.
+    """
 
     names: np.ndarray
     coords: np.ndarray
     lonlat: bool = False
     grid: Grid | None = None
+    covariates: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def from_coords(
@@ -71,7 +75,28 @@ class Sites:
 
     def take(self, index: np.ndarray | slice) -> Sites:
         grid = self.grid and replace(self.grid, cells=self.grid.cells[index])
-        return Sites(self.names[index], self.coords[index], self.lonlat, grid)
+        covariates = {name: values[index] for name, values in self.covariates.items()}
+        return Sites(self.names[index], self.coords[index], self.lonlat, grid, covariates)
+
+    def labelled(self, labels: Mapping[str, np.ndarray]) -> Sites:
+        """With the numeric labels among its covariates."""
+        numeric = {k: v for k, v in labels.items() if np.asarray(v).dtype.kind in "iuf"}
+        return replace(self, covariates=self.covariates | numeric) if numeric else self
+
+    def covariate(self, name: str) -> np.ndarray:
+        """Its value at every site."""
+        if name not in self.covariates:
+            others = f" (they have {some_of(list(self.covariates))})" if self.covariates else ""
+            raise InputError(
+                f"The sites have no {name}{others}; add a column of that name to the sites' table."
+            )
+        values = np.asarray(self.covariates[name], dtype=float)
+        if len(lacking := self.names[~np.isfinite(values)]):
+            raise InputError(
+                f"There is no {name} for {some_of(lacking.tolist())}; fill it in, or leave those "
+                "sites out."
+            )
+        return values
 
     def index(self, names: Sequence[str] | np.ndarray) -> np.ndarray:
         """Where the named sites stand."""

@@ -33,7 +33,7 @@ def fit_pairwise(problem: Problem) -> Estimate:
     likelihood = loss.likelihood
     if problem.start is None or problem.spec.warp == "spline":
         _pilot(model, problem, likelihood)
-    if _lacks_its_warp(model, problem):
+    if not model.geometry.warped and problem.spec.free_warp != "none":
         _descend(model, problem, loss, problem.spec.max_steps)
         model = _warped(model, problem)
     optimum = _descend(model, problem, loss, problem.spec.max_steps)
@@ -47,11 +47,6 @@ def fit_pairwise(problem: Problem) -> Estimate:
     warnings = threshold_doubts(problem, likelihood) + _doubts(model, gamma().detach())
     estimate = Estimate(model, optimum, metrics, warnings=warnings)
     return add_errors(estimate, problem, likelihood, gamma) if problem.with_errors else estimate
-
-
-def _lacks_its_warp(model: Model, problem: Problem) -> bool:
-    wanted = problem.spec.warp not in ("none", "spline") or model.process.own_warp != "none"
-    return wanted and not model.geometry.warped
 
 
 def _warped(stationary: Model, problem: Problem) -> Model:

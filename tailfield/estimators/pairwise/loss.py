@@ -26,7 +26,7 @@ def pair_gamma(
     """A function that gives the pairs' γ at the geometry's current parameters."""
     located = geometry.locate(sites)
     i, j = (torch.tensor(index, device=located.device) for index in (first, second))
-    if isinstance(geometry, Plane) and not geometry.warp_is_free:
+    if isinstance(geometry, Plane) and not geometry.points_are_free:
         points = geometry.points(sites)
         chords, which = torch.unique((points[i] - points[j]).norm(dim=1), return_inverse=True)
         return lambda: geometry.gamma_at(chords).index_select(0, which)

@@ -35,7 +35,7 @@ def deform(problem: Problem) -> Estimate:
     `problem.start` lends its anchors and its shape.
     """
     plane, process = _starting_plane(problem)
-    warp, located = plane.warp, plane.locate(problem.sites)
+    warp, located = plane.warp, plane.locate(problem.sites)[:, :2]
     assert isinstance(warp, SplineWarp)
     needed = 32 * len(located) * len(warp.anchors) + 40 * problem.values.size
     require_memory(needed, f"A spline on {len(located):,} sites", "use fewer sites or times")
@@ -72,7 +72,7 @@ def _starting_plane(problem: Problem) -> tuple[Plane, Process]:
     assert isinstance(model.geometry, Plane)
     anchors = model.geometry.tensor(sites.planar()[choose_anchors(sites, problem.spec.anchors)])
     warp = SplineWarp.through(anchors, anchors)
-    return Plane.on(sites, model.geometry.variogram, warp), model.process
+    return Plane.on(sites, model.geometry.variogram, warp, model.geometry.effects), model.process
 
 
 def _fit_variogram(objective: Objective, points: Tensor) -> None:

@@ -58,7 +58,7 @@ class FitMethod:
         noise = np.lib.stride_tricks.sliding_window_view(1 / rng.random(job.n + len(sites)), job.n)
         like = job.observations(noise[: len(sites)].T, job.truth())
         spec = check(like, validated(FitSpec, keys, (*_ENTRY_KEYS, "estimator")), resampled=True)
-        check_for_fitting(like.take_times(np.arange(min(job.n, _CHECKED_ROWS))))
+        check_for_fitting(like.take_times(np.arange(min(job.n, _CHECKED_ROWS))), bool(spec.nugget))
         time_blocks(like, spec.block)
         if "events" in spec.family.rows and job.n * (1 - (spec.threshold or 0)) < FEWEST_EVENTS:
             raise InputError(f"A fit needs {FEWEST_EVENTS} events; raise n, or lower threshold.")

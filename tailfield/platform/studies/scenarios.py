@@ -37,6 +37,8 @@ class ModelKeys(BaseModel):
     smoothness: float | None = None
     correlation: str | None = None
     df: float | None = None
+    delta: float | None = None
+    nugget_value: float | None = None
     risk: str | None = None
     warp: str = "none"
     warp_seed: int = Field(0, ge=0, lt=2**63)
@@ -135,7 +137,16 @@ def _sites(keys: ModelKeys, folder: Path) -> Sites:
 
 def _truth(keys: ModelKeys, sites: Sites) -> Model:
     plane = keys.model_dump(
-        include={"smoothness", "correlation", "df", "risk", "warp", "warp_seed"}
+        include={
+            "smoothness",
+            "correlation",
+            "df",
+            "delta",
+            "nugget_value",
+            "risk",
+            "warp",
+            "warp_seed",
+        }
     )
     if keys.sill is None and keys.layout is None and isinstance(keys.range, float):
         return make_model(keys.process, sites, keys.range, **plane)

@@ -13,6 +13,15 @@ Link = tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarr
 _PROBABILITY: Link = (lambda p: special.logit(np.clip(p, _EDGE, 1 - _EDGE)), special.expit)
 _POSITIVE: Link = (np.log, np.exp)
 _SIGNED: Link = (np.asarray, np.asarray)
+_ROOT: Link = (np.sqrt, lambda root: np.square(np.maximum(root, 0)))
+_SHARE: Link = (np.asarray, lambda share: np.clip(share, 0, 1))
+
+
+def _link(name: str) -> Link:
+    """The scale on which a quantity's replicates are near to normal. Some may be 0."""
+    by_start = {"chi": _PROBABILITY, "cov12": _SIGNED, "delta": _SHARE}
+    by_start |= {"nugget": _ROOT, "kappa": _ROOT}
+    return next((link for start, link in by_start.items() if name.startswith(start)), _POSITIVE)
 
 
 def interval(
@@ -24,9 +33,7 @@ def interval(
     numbers of replicates and of blocks, and t has the degrees of freedom that both leave.
     Unlike percentiles, this needs tens of replicates and does not double the estimator's bias.
     """
-    forth, back = (
-        _PROBABILITY if name.startswith("chi") else _SIGNED if name == "cov12" else _POSITIVE
-    )
+    forth, back = _link(name)
     draws, count = forth(replicates), len(replicates)
     centre = 2 * forth(np.asarray(estimate)) - draws.mean(axis=0)
     spread = draws.std(axis=0, ddof=1) * np.sqrt((1 + 1 / count) * blocks / (blocks - 1))

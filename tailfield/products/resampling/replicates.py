@@ -78,6 +78,9 @@ class Resampler:
         rng = self._generator(0 if draw is None else 1 + draw, number)
         chosen = rng.integers(len(self.groups), size=len(self.groups))
         sample = data.take_times(np.concatenate([self.groups[block] for block in chosen]))
+        # A gauge whose years were all passed over has nothing to say, and the others go on.
+        if not (varied := np.fmin.reduce(sample.values) < np.fmax.reduce(sample.values)).all():
+            sample = sample.take_sites(np.flatnonzero(varied))
         options = {"start": self.fit.model, "hold_geometry": self.hold_warp, "with_errors": False}
         with quiet():
             return fit_model(sample, self.fit.spec, **options)  # type: ignore[arg-type]

@@ -10,8 +10,14 @@ import numpy as np
 from tailfield.models.margins import Margins
 from tailfield.models.model import Model
 from tailfield.models.scales import from_survival
-from tailfield.products.risk.events import BATCHES, EventSet, draw_events, pareto_tail_constant
 from tailfield.products.risk.question import Question
+from tailfield.simulators.importance import (
+    BATCHES,
+    EventSet,
+    draw_events,
+    ladder_to,
+    pareto_tail_constant,
+)
 from tailfield.threads import one_thread
 
 Seed = int | tuple[int, int]
@@ -43,7 +49,7 @@ class Catalogue:
         sites, unit = question.sites.take(np.concatenate([index, others])), 1.0
         with one_thread():
             rarest, focus = question.survival.min(), np.arange(len(index))
-            events = draw_events(model, sites, rarest, question.n, rng, focus)
+            events = draw_events(model, sites, ladder_to(rarest), question.n, rng, focus)
             if model.margins is None and model.events is not None:
                 unit = pareto_tail_constant(model, question.sites, rng)
         margins, months = model.margins and model.margins.take(index), None

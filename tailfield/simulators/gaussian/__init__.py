@@ -4,7 +4,7 @@ from tailfield.data.space.sites import Sites
 from tailfield.models.geometry import Geometry
 from tailfield.models.plane import Plane
 from tailfield.models.variograms import Power
-from tailfield.simulators.gaussian.base import Gamma, GaussianField
+from tailfield.simulators.gaussian.base import Gamma, GaussianField, Link
 from tailfield.simulators.gaussian.circulant import CirculantField
 from tailfield.simulators.gaussian.dense import DenseField
 from tailfield.simulators.gaussian.lattice import Lattice
@@ -19,9 +19,11 @@ def memory_needed(n_sites: int) -> int:
     return 17 * n_sites**2 if n_sites <= MOST_DENSE_SITES else 6000 * n_sites
 
 
-def gaussian_field(geometry: Geometry, sites: Sites, unit_variance: bool) -> GaussianField:
+def gaussian_field(
+    geometry: Geometry, sites: Sites, unit_variance: bool, link: Link | None = None
+) -> GaussianField:
     """The cheapest exact method that suits the sites, or else a Vecchia factor."""
-    gamma = Gamma(geometry, sites)
+    gamma = Gamma(geometry, sites, link)
     lattice = Lattice.of(gamma)
     if len(sites) <= MOST_DENSE_SITES:
         if lattice is not None and MirroredField.suits(lattice):
@@ -29,6 +31,6 @@ def gaussian_field(geometry: Geometry, sites: Sites, unit_variance: bool) -> Gau
         return DenseField(gamma, unit_variance)
     if lattice is not None and isinstance(geometry, Plane) and type(geometry.variogram) is Power:
         shape = geometry.summary()
-        if CirculantField.suits(lattice, shape["smoothness"]):
+        if link is None and CirculantField.suits(lattice, shape["smoothness"]):
             return CirculantField(gamma, lattice, shape["range"], shape["smoothness"])
     return VecchiaField(gamma, unit_variance)

@@ -1,6 +1,7 @@
 """What samplers ask of a Gaussian field: draws, and γ between sites by their index."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -14,12 +15,15 @@ from tailfield.models.plane import Plane
 
 _MOST_GAMMA = 1e100
 
+Link = Callable[[np.ndarray], np.ndarray]  # From the geometry's γ to the field's.
+
 
 class Gamma:
     """γ, computed when it is asked for. Sites are near each other if their `places` are."""
 
-    def __init__(self, geometry: Geometry, sites: Sites) -> None:
+    def __init__(self, geometry: Geometry, sites: Sites, link: Link | None = None) -> None:
         self.geometry, self.sites, self.points = geometry, sites, geometry.points(sites)
+        self.link = link or np.asarray
         planar = isinstance(geometry, Plane)
         self.places = self.points.cpu().numpy() if planar else sites.cartesian()
         self.table: np.ndarray | None = None
@@ -38,14 +42,14 @@ class Gamma:
     def pairs(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         if self.table is not None:
             return self.table[self.start[first] + second]
-        return self.geometry.gamma(self.points[first], self.points[second]).cpu().numpy()
+        return self.link(self.geometry.gamma(self.points[first], self.points[second]).cpu().numpy())
 
     def rows(self, index: np.ndarray) -> np.ndarray:
         """γ from each of these sites to every site."""
         if self.table is not None:
             windows = np.lib.stride_tricks.sliding_window_view(self.table, len(self))
             return windows[self.start[index]]
-        return self.geometry.between(self.points[index], self.points)
+        return self.link(self.geometry.between(self.points[index], self.points))
 
     def within(self, groups: np.ndarray) -> np.ndarray:
         """For each row of site indices, the lower triangle of γ among those sites."""

@@ -26,6 +26,8 @@ class Lattice:
         grid, geometry = gamma.sites.grid, gamma.geometry
         if grid is None or not isinstance(geometry, Plane) or geometry.spherical:
             return None
+        if geometry.effects is not None:
+            return None
         cells = np.column_stack(np.divmod(grid.cells, len(grid.x)))
         cells -= cells.min(0)
         lags, offsets = (cells - cells[0]).astype(float), gamma.places - gamma.places[0]

@@ -119,7 +119,8 @@ class SiteList:
             words = table.coded(column)[0]
             if table.roles[column] == "site" or len(words) == len(table):
                 require_names(table, column)
-                return self.place(words)[0]
+                sites, labels, _ = self.place(words)
+                return sites.labelled(labels)
         return sites_from_rows(table, [str(k) for k in range(len(table))], axes, self.request)
 
     def column(self, name: str, names: Sequence[str]) -> np.ndarray:

@@ -21,35 +21,40 @@ _RUNG = 4.0
 @dataclass(frozen=True, eq=False)
 class EventSet:
     """`survival` (event, site) holds marginal survival probabilities, and `chance` the share of all
-    times that each event stands for. The events come in BATCHES independent runs of equal size."""
+    times that each event stands for. The events come in independent batches of equal size."""
 
     survival: np.ndarray
     chance: np.ndarray
     exact: bool
 
 
+def ladder_to(rarest: float) -> np.ndarray:
+    """Chances spread evenly over rarities, from ordinary to past `rarest`."""
+    return _RUNG ** -np.arange(math.ceil(math.log(1 / rarest, _RUNG)) + 2)
+
+
 def draw_events(
     model: Model,
     sites: Sites,
-    rarest: float,
+    ladder: np.ndarray,
     n: int,
     rng: np.random.Generator,
     focus: np.ndarray | None = None,
+    batches: int = BATCHES,
 ) -> EventSet:
-    """About `n` events, spread evenly over rarities from ordinary to past `rarest`.
+    """About `n` events, as many for each chance p of the ladder, which starts at 1.
 
-    Each is drawn given that one of the `focus` sites is rarer than one rung p of a ladder. Against
-    the model, that mixture has density mean(1{survival < p} / p) over sites and rungs, so the
-    reciprocal is an unbiased importance weight.
+    Each is drawn given that one of the `focus` sites is rarer than p. Against the model, that
+    mixture has density mean(1{survival < p} / p) over sites and rungs, so the reciprocal is an
+    unbiased importance weight.
     """
     sampler = make_sampler(model, sites)
     if not sampler.offers("given_exceedance"):  # Plain draws, which reach less far.
         plain = to_survival(sampler.draw(n, rng), model.process.scale)
         return EventSet(plain, np.full(n, 1 / n), sampler.exact)
     focus = np.arange(len(sites)) if focus is None else focus
-    ladder = _RUNG ** -np.arange(math.ceil(math.log(1 / rarest, _RUNG)) + 2)
-    size = math.ceil(n / (BATCHES * len(ladder)))
-    drawn = np.empty((BATCHES, len(ladder), size, len(sites)))
+    size = math.ceil(n / (batches * len(ladder)))
+    drawn = np.empty((batches, len(ladder), size, len(sites)))
     for batch in drawn:
         given = sampler.given_exceedance(size * len(ladder), rng)
         for rows, p in zip(batch, ladder, strict=True):

@@ -1,0 +1,174 @@
+"""The back-test: how often many sites are extreme at once, by the model and in the record.
+
+For a chance p and a count k, the record's figure is the number of rows on which at least k sites
+are among the rarest p of their own values. The model's is its expected number, with the record's
+own gaps laid over simulated rows. A cell's factor is the larger figure over the smaller, and cells
+with fewer than 30 rows in the record do not count.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from tailfield.data.records.calendar import time_blocks
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.neighbours import spread_subset
+from tailfield.data.space.sites import Sites
+from tailfield.estimators.binned.counts import bin_values
+from tailfield.estimators.binned.counts_kernels import GAP
+from tailfield.estimators.result import Fit
+from tailfield.models.model import Model
+from tailfield.simulators.importance import draw_events
+from tailfield.threads import one_thread
+
+CHANCES = (0.02, 0.005, 0.001)
+FEWEST_ROWS = 30
+TOLERATED_FACTOR = 1.4
+MOST_SITES = 1000
+_SHARES_OF_SITES = (0.1, 0.25, 0.5, 0.75)
+_PATTERNS_OF_GAPS = 300
+_RUNS = 20  # They stand for years in a record that has none.
+_RESAMPLES = 1000
+_EVENT_VALUES, _FEWEST_EVENTS, _MOST_EVENTS = 4_000_000, 6000, 60_000
+
+
+@dataclass(frozen=True, eq=False)
+class JointRecord:
+    """`bins` (site, row) says for how many of CHANCES a value is among the rarest, and `years`
+    numbers each row's year from 0."""
+
+    sites: Sites
+    bins: np.ndarray
+    years: np.ndarray
+
+    @classmethod
+    def of(
+        cls, data: Observations, block: str | None = None, seed: int = 0, most: int = MOST_SITES
+    ) -> JointRecord:
+        """Of very many sites it takes `most`, spread over the map."""
+        if len(data.sites) > most:
+            data = data.take_sites(np.sort(spread_subset(data.sites.cartesian(), most)))
+        return cls(data.sites, bin_values(data.values, CHANCES, seed), years_of_rows(data, block))
+
+    @cached_property
+    def at_least(self) -> np.ndarray:
+        size = len(self.sites)
+        return np.unique([1, min(2, size), *(math.ceil(s * size) for s in _SHARES_OF_SITES)])
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Rows by (year, chance, count)."""
+        extreme = np.stack([(self.bins > k).sum(axis=0) for k in range(len(CHANCES))], axis=1)
+        return self._by_year(extreme[:, :, None] >= self.at_least)
+
+    @property
+    def testable(self) -> bool:
+        return bool(self.observed.sum(axis=0).max() >= FEWEST_ROWS)
+
+    @one_thread()
+    def expected(self, model: Model, seed: int = 0, effort: float = 1.0) -> np.ndarray:
+        """The model's rows by (year, chance, count), from importance-sampled events.
+
+        A site's chance is the share of its values that the record marks, since a whole number of
+        them is seldom p exactly.
+        """
+        n = effort * np.clip(_EVENT_VALUES / len(self.sites), _FEWEST_EVENTS, _MOST_EVENTS)
+        ladder, rng = np.array([1, *CHANCES]), np.random.default_rng(seed)
+        events = draw_events(model, self.sites, ladder, int(n), rng, batches=1)
+        patterns, pattern_of_row = self._gaps
+        chances = np.empty((len(patterns), len(CHANCES), len(self.at_least)))
+        for k, own in enumerate(self._own_chances):
+            extreme = (events.survival < own).astype(np.float32)
+            # The mean count is known exactly, and scaling to it removes much of the error.
+            weights = events.chance * own.sum() / max(events.chance @ extreme.sum(axis=1), 1e-300)
+            counts = patterns @ extreme.T
+            chances[:, k] = np.transpose([(counts >= least) @ weights for least in self.at_least])
+        return self._by_year(chances.clip(max=1)[pattern_of_row])
+
+    @cached_property
+    def _own_chances(self) -> np.ndarray:
+        seen = (self.bins != GAP).sum(axis=1).clip(1)
+        return np.array([(self.bins > k).sum(axis=1) / seen for k in range(len(CHANCES))])
+
+    @cached_property
+    def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which sites are seen on some rows, and for every row the one that stands for it: its
+        neighbour in order of the number of sites seen."""
+        seen = self.bins != GAP
+        order = np.argsort(seen.sum(axis=0), kind="stable")
+        count = min(_PATTERNS_OF_GAPS, len(order))
+        chosen = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
+        patterns, number = np.unique(seen[:, chosen].T, axis=0, return_inverse=True)
+        return patterns.astype(np.float32), number[np.argsort(order) * count // len(order)]
+
+    def _by_year(self, by_row: np.ndarray) -> np.ndarray:
+        sums = np.zeros((self.years.max() + 1, *by_row.shape[1:]))
+        np.add.at(sums, self.years, by_row)
+        return sums
+
+
+def years_of_rows(data: Observations, block: str | None = None) -> np.ndarray:
+    """Each row's year or season, from 0. A record with few or none is cut into equal runs."""
+    blocks = time_blocks(data, block)
+    if blocks is None or blocks.max() < 5:
+        return np.arange(len(data)) * min(_RUNS, len(data)) // len(data)
+    return blocks
+
+
+@dataclass(frozen=True, eq=False)
+class BackTest:
+    """`table` has a row for each cell that counts: `chance`, `at_least`, `observed`, `expected` and
+    `factor`; `low` and `high`, the record's 95% band by resampled years; and whether it `misses`,
+    being beyond both that band and the tolerated factor. It is empty for a record too short."""
+
+    table: pd.DataFrame
+    sites: int
+
+    @classmethod
+    def of(cls, record: JointRecord, expected: np.ndarray) -> BackTest:
+        observed, years = record.observed, len(expected)
+        takes = np.random.default_rng(0).multinomial(years, np.full(years, 1 / years), _RESAMPLES)
+        again, modelled = (np.tensordot(takes, counts, 1) for counts in (observed, expected))
+        total = expected.sum(axis=0).clip(1e-3)
+        low, high = total * np.quantile(again / modelled.clip(1e-3), [0.025, 0.975], axis=0)
+        cells = pd.MultiIndex.from_product([CHANCES, record.at_least], names=["chance", "at_least"])
+        columns = {"observed": observed.sum(axis=0), "expected": total, "low": low, "high": high}
+        table = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, cells)
+        table = table[table["observed"] >= FEWEST_ROWS].reset_index()
+        table["factor"] = np.exp(np.abs(np.log(table["expected"] / table["observed"])))
+        outside = ~table["expected"].between(table["low"], table["high"])
+        table["misses"] = outside & (table["factor"] > TOLERATED_FACTOR)
+        return cls(table, len(record.sites))
+
+    @property
+    def passes(self) -> bool:
+        return not self.table["misses"].any()
+
+    @property
+    def misfit(self) -> float:
+        """The mean squared log factor: 0 at best, and where nothing can be tested."""
+        return float(np.square(np.log(self.table["factor"])).sum() / max(len(self.table), 1))
+
+    def metrics(self) -> dict[str, float]:
+        """The worst factor and the geometric mean; nothing for a record too short."""
+        if self.table.empty:
+            return {}
+        factors = self.table["factor"]
+        mean = float(np.exp(np.log(factors).mean()))
+        return {"joint_factor_worst": float(factors.max()), "joint_factor_mean": mean}
+
+
+def fit_back_test(fit: Fit, data: Observations | None = None, seed: int = 0) -> BackTest:
+    """On the fit's own record, or on `data` that are free of the margins' season and trend.
+
+    Rows that were picked for being events are no series, and have no back-test.
+    """
+    record = JointRecord.of(fit.steady_data if data is None else data, seed=seed)
+    if record.testable and not (fit.model.events is not None and fit.spec.threshold == 0):
+        return BackTest.of(record, record.expected(fit.model, seed))
+    return BackTest(BackTest.of(record, record.observed).table[:0], len(record.sites))

@@ -1,0 +1,98 @@
+"""Maximum binned pair likelihood: first with no warp, then with the warp from the identity."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tailfield.data.space.pairs import count_pairs, sample_pairs
+from tailfield.data.space.sites import Sites
+from tailfield.errors import InputError
+from tailfield.estimators.binned.counts import PairCounts, bin_chances, bin_values
+from tailfield.estimators.binned.likelihood import BinnedLoss, misfit, total_loss
+from tailfield.estimators.optimiser import Optimum, minimise
+from tailfield.estimators.pairwise.choice import require_exceedances
+from tailfield.estimators.pairwise.loss import pair_gamma
+from tailfield.estimators.pareto.events import Events
+from tailfield.estimators.problem import Estimate, Problem
+from tailfield.estimators.spec import FitSpec
+from tailfield.feedback import say
+from tailfield.models.model import Model
+from tailfield.threads import one_thread
+
+_MOST_PAIRS = 30_000  # Pairs share their sites, so more add next to nothing.
+_FEWEST_PAIRS_A_SITE = 5
+_PLATEAU = 5e-5  # Of the loss's information: 20 steps that move log γ by about 1% in all.
+_RIDGE_A_PAIR_AT_A_SITE = 2.0
+
+
+def choose_pairs(sites: Sites, spec: FitSpec) -> np.ndarray:
+    """The spec's pairs, as two rows. By default that is all of them, while that is cheap."""
+    amount, available = spec.pairs, count_pairs(sites, spec.max_distance)
+    scheme, most = spec.pair_sampling or "stratified", _FEWEST_PAIRS_A_SITE * len(sites)
+    if amount is None and available > max(most, _MOST_PAIRS):
+        amount = max(most, _MOST_PAIRS)
+        say(
+            f"Using a {scheme} sample of {amount:,} of the {available:,} pairs; --pairs 1 uses all."
+        )
+    return np.array(sample_pairs(sites, amount, scheme, spec.seed, spec.max_distance))
+
+
+def count(values: np.ndarray, pairs: np.ndarray, spec: FitSpec) -> PairCounts:
+    chances = bin_chances(spec.threshold or 0, values)
+    return PairCounts.of(bin_values(values, chances, spec.seed), pairs, chances)
+
+
+def fit_binned(problem: Problem) -> Estimate:
+    spec = problem.spec
+    estimate = fit_counts(problem, count(problem.values, choose_pairs(problem.sites, spec), spec))
+    if "events" not in spec.family.rows:
+        return estimate
+    rule = Events.of(problem.values, problem.sites, spec).rule
+    return replace(estimate, model=replace(estimate.model, events=rule))
+
+
+@one_thread()
+def fit_counts(problem: Problem, table: PairCounts) -> Estimate:
+    """The fit to counts that were made already. `objective` is without the ridge's penalty."""
+    spec, table = problem.spec, table.informative()
+    _require_extremes(table, spec)
+    model = problem.stationary_model() if problem.start is None else problem.continued()
+    if not model.geometry.warped and (warp := spec.free_warp) != "none":
+        if problem.start is None:
+            _descend(model, problem, table)
+        model = replace(problem, spec=spec.replace(warp=warp)).warped(model)
+    optimum = _descend(model, problem, table)
+    objective = total_loss(model, model.geometry.pairs(problem.sites, *table.pairs), table)
+    metrics = {
+        "pairs": float(len(table)),
+        "joint_exceedances_a_pair": float(table.joint.mean()),
+        "pair_misfit": misfit(objective, table),
+    }
+    return Estimate(model, replace(optimum, objective=objective), metrics)
+
+
+def _require_extremes(table: PairCounts, spec: FitSpec) -> None:
+    if not len(table):
+        raise InputError(
+            "No pair of sites is observed at the same time; give records that overlap, "
+            "or more --pairs."
+        )
+    a_site = (table.counts[:, 1:].sum(axis=1) + table.joint).max() / 2
+    require_exceedances(spec.threshold or 0, a_site, table.joint)
+
+
+def _descend(model: Model, problem: Problem, table: PairCounts) -> Optimum:
+    geometry, loss, spec = model.geometry, BinnedLoss(model.process, table), problem.spec
+    gamma = pair_gamma(geometry, problem.sites, *table.pairs)
+    curvature = loss.by_pair(gamma().detach().cpu().numpy())[2]
+    scale = max(curvature.sum(), 0.1 * np.abs(curvature).sum(), 1.0)
+    # A value is counted once for each pair that its site is in, so the ridge grows with that.
+    usual_ridge = _RIDGE_A_PAIR_AT_A_SITE * 2 * len(table) / len(problem.sites)
+    ridge = usual_ridge if spec.ridge is None else spec.ridge
+    return minimise(
+        [geometry, model.process],
+        lambda: loss(gamma()) + ridge * geometry.penalty(),
+        spec.max_steps,
+        _PLATEAU * scale if geometry.warp_is_free and geometry.bends else 0.0,
+        scale,
+    )
