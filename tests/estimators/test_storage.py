@@ -43,6 +43,6 @@ def test_a_stored_fit_opens_whole(sample):
     # Every geometry goes through the same score, simulation and bootstrap.
     assert tf.score(fit, fit.data)["cep_rmse"] < 0.15
     rain = tf.simulate(fit.model, fit.data.sites, 50, data_units=True)["z"]
-    assert 0.5 < np.median(rain) / np.median(fit.data.values) < 2
+    assert 0.5 < np.median(rain) / np.nanmedian(fit.data.values) < 2
     for options in ({"hold_warp": True}, {"site_draws": 2}):
         assert set(tf.bootstrap(fit, 2, **options).replicates["error"]) == {""}
