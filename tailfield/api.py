@@ -67,10 +67,19 @@ def model(
 
 
 def simulate(
-    model: Model, sites: Any, n: int, seed: int = 0, *, data_units: bool = False
+    model: Model,
+    sites: Any,
+    n: int,
+    seed: int = 0,
+    *,
+    data_units: bool = False,
+    climate: int | None = None,
 ) -> xr.Dataset:
     """`n` independent fields or events, as `z` by (time, site)."""
-    return sampling.simulate(model, _sites(sites), n, seed, data_units).to_xarray()
+    model, sites = sampling.in_climate(model, climate), _sites(sites)
+    if data_units and model.margins is not None:
+        warn(*model.margins.extrapolations(sites))
+    return sampling.simulate(model, sites, n, seed, data_units).to_xarray()
 
 
 def fit(
@@ -108,9 +117,23 @@ def load(path: Path | str) -> Fit:
     return load_fit(path)
 
 
-def predict(fit: Fit, sites: Any = None, *, reference: Sequence[str] = ()) -> xr.Dataset:
-    """`chi` and `theta` by (site, site2), with each site's warped position or its region."""
-    return predictions.predict(fit, None if sites is None else _sites(sites), reference)
+def predict(
+    fit: Fit,
+    sites: Any = None,
+    *,
+    reference: Sequence[str] = (),
+    years: Sequence[float] | None = None,
+    climate: int | None = None,
+    per_year: float | None = None,
+) -> xr.Dataset:
+    """`chi` and `theta` by (site, site2), with each site's warped position or its region.
+    `years` adds `level`, `level_low` and `level_high` by (years, site)."""
+    wanted = predictions.Levels(years, climate, per_year)
+    found, warnings = predictions.predict(
+        fit, None if sites is None else _sites(sites), reference, wanted
+    )
+    warn(*warnings)
+    return found
 
 
 def score(fit: Fit, data: Any, *, seed: int = 0) -> dict[str, float]:

@@ -72,6 +72,13 @@ class Parallel:
         return Compute(self.workers, self.address)
 
 
+def number_list(text: str | None, option: str) -> list[float] | None:
+    try:
+        return None if text is None else [float(word) for word in text.split(",")]
+    except ValueError:
+        raise InputError(f"{option} cannot be {text!r}; give numbers such as 2,10.") from None
+
+
 def number_pair(text: str, between: str, option: str, example: str) -> tuple[float, float]:
     try:
         first, second = map(float, text.lower().split(between))

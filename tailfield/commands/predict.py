@@ -1,23 +1,52 @@
 from pathlib import Path
 
-from tailfield.commands.options import FitFolder, Force, OutputPath, option
+from tailfield.commands.options import (
+    FitFolder,
+    Force,
+    OutputPath,
+    number_list,
+    number_pair,
+    option,
+)
+from tailfield.errors import InputError
 from tailfield.platform.outcome import Outcome
 
 
 def predict(
     fit: FitFolder,
     sites: Path | None = option(
-        "A table with the columns site, and x, y or lon, lat.",
+        "A table with the columns site, x, y or lon, lat, and any covariate of the fit; or a "
+        "NetCDF grid.",
         "the fit's own sites",
         metavar="FILE",
     ),
+    grid: str | None = option(
+        "Columns by rows, over the box around the fit's sites.", "no grid", metavar="NXxNY"
+    ),
+    years: str | None = option(
+        "Add the levels of these return periods, with intervals, and a page of maps.",
+        "no levels",
+        metavar="T,...",
+    ),
+    climate: int | None = option(
+        "With a trend: the year whose climate the levels are for.",
+        "the record's last",
+        metavar="YEAR",
+    ),
+    per_year: float | None = option("Rows in one year.", "from the dates"),
     reference: list[str] | None = option(
         "Give χ with this site alone. May be repeated.", "all sites", metavar="NAME"
     ),
     output: OutputPath = Path("prediction.nc"),
     force: Force = False,
 ) -> Outcome:
-    """Write χ, and the warped positions or the regions, at any sites."""
-    from tailfield.platform.workflows.predict import run_predict
+    """Write χ, return levels, and the warped positions or the regions, at any sites."""
+    if grid is not None and sites is not None:
+        raise InputError("--grid and --sites both give the sites; leave one of them out.")
+    places = sites if grid is None else number_pair(grid, "x", "--grid", "100x100")
+    periods = number_list(years, "--years")
 
-    return run_predict(fit, sites, reference or (), output, force)
+    from tailfield.platform.workflows.predict import Levels, run_predict
+
+    wanted = Levels(periods, climate, per_year)
+    return run_predict(fit, places, reference or (), output, force, wanted)

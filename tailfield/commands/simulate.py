@@ -45,6 +45,11 @@ def simulate(
     data_units: bool = option(
         "With --from: pass the values through the fit's margins.", default=False
     ),
+    climate: int | None = option(
+        "With --data-units and a trend: the year whose climate to draw.",
+        "the record's last",
+        metavar="YEAR",
+    ),
     grid: str | None = option("Columns by rows, in cells.", "the fit's sites", metavar="NXxNY"),
     extent: str | None = option(
         "Coordinates of the grid's first and last cell on its longer side, in map units.",
@@ -63,6 +68,8 @@ def simulate(
     """Draw independent fields or events into a NetCDF file, or a Zarr store named *.zarr."""
     given = {name: value for name, value in vars(truth).items() if value is not None}
     _check(given, fit is not None, data_units, grid, extent, sites)
+    if climate is not None and not data_units:
+        raise InputError("--climate moves the margins; add --data-units, or leave it out.")
     cells = None if grid is None else number_pair(grid, "x", "--grid", "30x30")
     ends = number_pair(extent or "0,1", ",", "--extent", "0,30")
 
@@ -72,7 +79,7 @@ def simulate(
 
     places = Sites.on_grid(*cells, ends) if cells else None if sites is None else read_sites(sites)
     return run_simulate(
-        fit or given, places, n, seed, data_units, output, force, parallel.compute()
+        fit or given, places, n, seed, data_units, output, force, parallel.compute(), climate
     )
 
 

@@ -29,7 +29,19 @@ class MarginOptions:
     )
     seasonal: bool = _margins("Give the GEV yearly harmonics, for monthly maxima.", default=False)
     smooth_margins: bool | None = _margins(
-        "Smooth the GEV's parameters over space.", "with --seasonal"
+        "Pool the GEV's or the GPD's parameters over space.", "with --seasonal; tried by `analyze`"
+    )
+    trend: str | None = _margins(
+        "none; shift, as for temperature; or scale, as for rain, wind and flow.",
+        "none; tested by `analyze`",
+    )
+    covariate: Path | None = _margins(
+        "A table by year or date, whose numeric columns the trend follows.",
+        "the year",
+        metavar="FILE",
+    )
+    climate: int | None = _margins(
+        "With a trend: the year whose climate levels are for.", "the record's last", metavar="YEAR"
     )
 
 

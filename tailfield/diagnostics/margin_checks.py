@@ -5,11 +5,13 @@ import pandas as pd
 from scipy import special
 
 from tailfield.data.memory.slices import bounded_slices
+from tailfield.data.records import calendar
+from tailfield.data.records.covariates import YEAR, row_dates
 from tailfield.data.records.observations import Observations
 from tailfield.estimators.margins.fallbacks import ENOUGH_VALUES
 from tailfield.estimators.margins.kolmogorov import ks_distance, scaled
 from tailfield.estimators.margins.newton import maximise
-from tailfield.estimators.margins.rank import RankMargins
+from tailfield.estimators.margins.rank import RankMargins, uniform_scores
 from tailfield.estimators.margins.tails import excesses_above
 from tailfield.models.margins import Margins, Rows
 
@@ -53,6 +55,18 @@ def failing_sites(observations: Observations, margins: Margins) -> list[str]:
     """The sites that fail the Kolmogorov–Smirnov test, worst first. Ranks cannot fail."""
     table = goodness_of_fit(observations, margins)
     return table[table["fails"]].sort_values("p_value")["site"].tolist()
+
+
+def yearly_passes(observations: Observations, margins: Margins) -> pd.DataFrame:
+    """A row a year: how many values are among their site's highest (three a year, and from 1% to
+    half of them) when the trend is `ignored` and when it is `fitted`, and how many are `due`."""
+    days = row_dates(observations)
+    assert days is not None
+    share = float(np.clip(3 / (calendar.rows_per_year(observations) or 1), 0.01, 0.5))
+    counts = {"due": share * np.count_nonzero(~np.isnan(observations.values), axis=1)}
+    for name, data in {"ignored": observations, "fitted": margins.steady(observations)[0]}.items():
+        counts[name] = (uniform_scores(data.values) > 1 - share).sum(axis=1)
+    return pd.DataFrame(counts).groupby(days // YEAR).sum().query("due > 0")
 
 
 def threshold_stability(values: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import shlex
 
 from tailfield.data.records.calendar import looks_like_maxima
 from tailfield.data.records.observations import Observations
+from tailfield.estimators.margins.trend_fitting import with_trend_defaults
 from tailfield.estimators.spec import FitSpec
 from tailfield.registries import FAMILIES, MARGINS
 
@@ -15,10 +16,11 @@ def resolve(spec: FitSpec, data: Observations) -> FitSpec:
     spec = spec.filled(correlation=family.correlation)
     if spec.margins is None:
         own = data.attrs.get("scale") == family.scale and not spec.margin_options()
+        own = own and not (spec.trending or spec.covariate)
         tail = method.tail_only or bool(spec.threshold and not are_maxima(spec, data))
         spec = spec.replace(margins="none" if own else usual_margins(spec, data, tail))
     if not spec.own_scale:
-        spec = MARGINS[spec.margins].defaults(spec, data)
+        spec = with_trend_defaults(MARGINS[spec.margins].defaults(spec, data), data)
     return method.defaults(spec, data)
 
 
@@ -31,6 +33,8 @@ def describe(spec: FitSpec) -> str:
             words.append(f"--{flag}" if value else f"--no-{flag}")
         elif name == "site_covariate":
             words += [f"--{flag} {shlex.quote(one)}" for one in value]
+        elif name == "covariate":
+            words.append(f"--{flag} ({', '.join(list(value)[1:])})")
         elif isinstance(value, dict | list):
             words.append(f"--{flag} ({len(value)} given)")
         elif value != plain.get(name):
@@ -52,7 +56,7 @@ def usual_margins(spec: FitSpec, data: Observations, tail: bool) -> str:
     come first."""
     kinds = spec.margin_kinds()
     usual = "gpd" if tail else "gev" if are_maxima(spec, data) else "rank"
-    return usual if usual in kinds else kinds[0]
+    return next(kind for kind in (usual, "gev", *kinds) if kind in kinds)
 
 
 def _process(spec: FitSpec, data: Observations) -> str:

@@ -11,7 +11,8 @@ from tailfield.data.space.sites import on_a_line
 from tailfield.errors import InputError
 from tailfield.estimators.defaults import resolve
 from tailfield.estimators.fit_warnings import doubts_about
-from tailfield.estimators.margins import margins_for
+from tailfield.estimators.margins import margin_metrics, margins_for
+from tailfield.estimators.margins.choice import trend_warning
 from tailfield.estimators.problem import Estimate, Problem, TaskMap, choose_device, serial_map
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
@@ -51,8 +52,15 @@ def fit(
     for module in (model.process, model.geometry):
         module.cpu()
     warnings = () if margins is None else margins.cautions(observations.values)
+    if start is None and with_errors:
+        warnings += trend_warning(observations, spec)
     warnings += estimate.warnings + doubts_about(estimate, observations, spec)
-    found = estimate.optimum, estimate.metrics, estimate.intervals, estimate.tables
+    found = (
+        estimate.optimum,
+        estimate.metrics | margin_metrics(margins),
+        estimate.intervals,
+        estimate.tables,
+    )
     result = Fit(spec, model, observations, *found, warnings, time.perf_counter() - began)
     vars(result)["standardised"] = values  # Fills the cached property.
     return result

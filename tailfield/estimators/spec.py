@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
+from tailfield.data.records.covariates import is_stored_table
 from tailfield.errors import InputError
 from tailfield.estimators.method import Method
 from tailfield.estimators.settings import Settings
@@ -32,6 +33,9 @@ class FitSpec(Settings):
     tail_level: float | None = Field(default=None, gt=0, lt=1)
     seasonal: bool = False
     smooth_margins: bool | None = None
+    trend: Literal["none", "shift", "scale"] | None = None
+    covariate: dict[str, tuple[float, ...]] | None = None  # The table itself, not its path.
+    climate: int | None = Field(default=None, ge=0, le=9999)
 
     threshold: float | None = Field(default=None, ge=0, lt=1)
     risk: str | None = None
@@ -113,6 +117,10 @@ class FitSpec(Settings):
         return self.margins == "none"
 
     @property
+    def trending(self) -> bool:
+        return self.trend not in (None, "none")
+
+    @property
     def usual_steps(self) -> int:
         """About how many steps the optimiser takes."""
         return 20 if self.warp in ("none", "linear") else min(self.max_steps, 400)
@@ -145,6 +153,16 @@ class FitSpec(Settings):
         if isinstance(given, list | tuple):
             return tuple(dict.fromkeys(map(str, given))) or None
         return (given,) if isinstance(given, str) else given
+
+    @field_validator("covariate", mode="before")
+    @classmethod
+    def _table(cls, given: Any) -> Any:
+        """A path or a data frame is read, so that a spec holds all that its fit needs."""
+        if given is None or is_stored_table(given):
+            return given
+        from tailfield.data.reading.tables.covariates import read_covariates
+
+        return read_covariates(given).columns()
 
     @model_validator(mode="after")
     def _check(self) -> FitSpec:
@@ -192,6 +210,10 @@ def _check_margins(spec: FitSpec) -> None:
         raise InputError(
             f"There are no margins {spec.margins!r}; use {one_of([*MARGINS, 'none'])}."
         )
+    if spec.own_scale and (spec.trending or spec.covariate):
+        raise InputError("--margins none has no trend; use --margins gpd, gev or rank.")
+    if spec.trend == "none" and (spec.covariate or spec.climate) is not None:
+        raise InputError("--trend none takes no --covariate or --climate; use shift or scale.")
     kinds, flags = spec.margin_kinds(), " and ".join(map(_flag, spec.margin_options()))
     if not kinds:
         raise InputError(f"No margins take {flags} together; leave one out.")

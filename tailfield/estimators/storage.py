@@ -13,13 +13,14 @@ from torch import nn
 from tailfield import __version__
 from tailfield.data.records.observations import Observations, from_dataset, to_dataset
 from tailfield.errors import InputError
+from tailfield.estimators.margins import restore_margins
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.models.margins import Margins
 from tailfield.models.model import Model
 from tailfield.models.risks import EventRule, Risk
-from tailfield.registries import FAMILIES, GEOMETRIES, MARGINS
+from tailfield.registries import FAMILIES, GEOMETRIES
 
 FORMAT_VERSION = 2
 FIT_FILE = "fit.json"
@@ -107,7 +108,9 @@ def _read(folder: Path, record: dict[str, Any]) -> Fit:
     if data.digest() != record["data_sha256"]:
         raise ValueError("data.nc does not match its hash")
     if record["margins"] is not None:
-        margins = MARGINS[record["margins"]](xr.load_dataset(home / "margins.nc", engine="netcdf4"))
+        parameters = xr.load_dataset(home / "margins.nc", engine="netcdf4")
+        spec = FitSpec(**_record(home)["spec"])
+        margins = restore_margins(record["margins"], parameters, data.sites, spec)
     others = [folder / RIVALS / FAMILIES[name].name for name in record.get("rivals", ())]
     rivals = tuple(_read_fit(other, _record(other), data, margins) for other in others)
     return replace(_read_fit(folder, record, data, margins), rivals=rivals)

@@ -9,7 +9,7 @@ from tailfield.data.memory.limits import require_memory
 from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
-from tailfield.models.margins import Margins
+from tailfield.models.margins import Margins, Reach
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.models.risks import EventRule, Risk
@@ -19,6 +19,7 @@ from tailfield.simulators.gaussian import memory_needed
 from tailfield.threads import one_thread
 
 _CHUNK_VALUES, _FEWEST_CHUNK_ROWS = 2**18, 8
+_MARGIN_DRAWS = 50  # A chunk.
 
 
 def make_sampler(model: Model, sites: Sites) -> Sampler:
@@ -26,6 +27,13 @@ def make_sampler(model: Model, sites: Sites) -> Sampler:
     if not model.geometry.has_nugget:
         _refuse_coincident(sites)
     return model.process.sampler(model, sites)
+
+
+def in_climate(model: Model, year: int | None) -> Model:
+    """The model with that year's margins. None leaves those of the fit's own climate."""
+    if year is not None and model.margins is None:
+        raise InputError("The model has no margins, and so no climate; leave the year out.")
+    return replace(model, margins=model.margins and model.margins.for_climate(year))
 
 
 def event_rule(model: Model) -> EventRule:
@@ -44,7 +52,8 @@ class Simulation:
     """`n` fields in chunks, whose sizes and seeds do not depend on who draws them.
 
     With `data_units`, values pass through the model's margins. Seasonal margins give the rows
-    the months of their record in turn.
+    the months of their record in turn. Sites with no gauge have uncertain margins, which are drawn
+    anew for every few rows.
     """
 
     model: Model
@@ -66,10 +75,14 @@ class Simulation:
 
     @cached_property
     def margins(self) -> Margins:
+        return self._reach.margins()
+
+    @cached_property
+    def _reach(self) -> Reach:
         margins = self.model.margins
         if margins is None:
             raise InputError("The model has no fitted margins; simulate on its own scale.")
-        return margins.at(self.sites)
+        return margins.reach(self.sites)
 
     @property
     def chunk_rows(self) -> int:
@@ -94,7 +107,11 @@ class Simulation:
         if not self.data_units:
             return values
         survival = to_survival(event_rule(self.model).level * values, self.model.process.scale)
-        return self.margins.at(rows=self.margins.usual_rows(rows)).level(survival)
+        draws = min(_MARGIN_DRAWS, len(rows)) if len(self._reach.new) else 1
+        for part in np.array_split(np.arange(len(rows)), draws):
+            margins = self._reach.margins(rng) if len(self._reach.new) else self.margins
+            survival[part] = margins.at(rows=margins.usual_rows(rows[part])).level(survival[part])
+        return survival
 
     def truth(self) -> dict[str, str | float]:
         """The values' scale, and the model behind them."""
@@ -104,6 +121,8 @@ class Simulation:
             "scale": "data" if self.data_units else process.scale,
             **self.model.parameters,
         }
+        if self.data_units and self.margins.climate is not None:
+            found["climate"] = self.margins.climate
         if self.model.events is not None:
             found["risk"] = str(self.model.events.risk)
         if process.correlated and isinstance(self.model.geometry, Plane):

@@ -52,7 +52,9 @@ def test_events_in_the_datas_units_have_the_datas_tail(tailfield):
     assert events.units == "mm" and events.attrs["scale"] == "data"
     share = (events.values > np.quantile(rain, 0.98, axis=0)).mean(0) * fitted.model.events.rate
     np.testing.assert_allclose(share, 0.02, rtol=0.25)
-    assert tailfield("simulate", "--from", "fit", "--data-units", *GRID).refused("no margin")
+    assert tailfield("simulate", "--from", "fit", "--data-units", "--climate", "2000").refused(
+        "no trend"
+    )
     assert tailfield("simulate", "--from", "fit", *GRID, "-o", "elsewhere.nc").status == 0
 
 

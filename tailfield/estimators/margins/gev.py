@@ -5,10 +5,20 @@ import numpy as np
 from tailfield.data.records.observations import Observations
 from tailfield.errors import InputError
 from tailfield.estimators.margins import site_warnings
+from tailfield.estimators.margins.fallbacks import fit_sites
+from tailfield.estimators.margins.influence import carried, maxima_influence
 from tailfield.estimators.margins.kolmogorov import fitted_null
-from tailfield.estimators.margins.maxima import fit_gev, harmonics
+from tailfield.estimators.margins.likelihood import value_derivatives
+from tailfield.estimators.margins.maxima import (
+    coefficient_names,
+    fit_gev,
+    harmonics,
+    maxima_samples,
+)
 from tailfield.estimators.margins.shape import bend, shapes_in_words, straighten
+from tailfield.estimators.margins.smoothing import pool_of
 from tailfield.estimators.spec import FitSpec
+from tailfield.models.gauges import Fields
 from tailfield.models.margins import Margins, Rows
 
 _BISECTIONS = 50
@@ -25,11 +35,27 @@ class GEVMargins(Margins):
     kind = "gev"
     for_maxima = True
     options = ("seasonal", "smooth_margins")
+    reaches_new_sites = True
 
     @classmethod
     def fit(cls, observations: Observations, spec: FitSpec) -> Margins:
         smooth = spec.seasonal if spec.smooth_margins is None else spec.smooth_margins
-        return cls(fit_gev(observations, spec.seasonal, smooth))
+        pool = pool_of(observations.sites, spec.site_covariate) if smooth else None
+        return cls(fit_gev(observations, spec.seasonal, pool))
+
+    @classmethod
+    def value_scores(
+        cls, observations: Observations, spec: FitSpec
+    ) -> tuple[np.ndarray, np.ndarray]:
+        fits = fit_sites(maxima_samples(observations, spec.seasonal))
+        z, scale = fits.samples.reduced(fits.coefficients), fits.samples.scale(fits.coefficients)
+        with np.errstate(all="ignore"):
+            first, second = value_derivatives(z, scale, fits.coefficients[:, -1:], maxima=True)
+        return -first[0], second[0, 0]
+
+    @property
+    def varies_by_month(self) -> bool:
+        return self.varies_by_row
 
     @property
     def varies_by_row(self) -> bool:
@@ -80,6 +106,48 @@ class GEVMargins(Margins):
             too_low = self["month_share"][months - 1] @ chances > survival
             low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
         return (low + high) / 2
+
+    def fields(self, pooled: bool = True) -> Fields:
+        return self._fields(self._coefficients(pooled))
+
+    def with_fields(self, fields: Fields, source: np.ndarray, names: np.ndarray) -> Margins:
+        columns = dict(fields, scale=np.exp(fields["scale"]))
+        if self._positive:
+            columns["loc"] = np.exp(fields["loc"])
+            columns["scale"] *= columns["loc"]
+        for name in {"loc_sin", "loc_cos"} & set(fields):
+            columns[name] = fields[name] * columns["scale"]
+        parameters = self.parameters.drop_vars("own", errors="ignore").isel(site=source)
+        parameters = parameters.assign({name: ("site", x) for name, x in columns.items()})
+        return type(self)(parameters.assign_coords(site=names), self.rows)
+
+    def influence(self, observations: Observations, blocks: np.ndarray) -> Fields:
+        fits = fit_sites(maxima_samples(observations, self.varies_by_row))
+        own = self._coefficients(pooled=False)
+        moves = dict(zip(own, maxima_influence(fits, blocks), strict=True))
+        return carried(self._fields, own, moves)
+
+    def _coefficients(self, pooled: bool) -> Fields:
+        names = coefficient_names(self.varies_by_row)
+        if not pooled and "own" in self.parameters:
+            return dict(zip(names, self["own"].T, strict=True))
+        return {name: self[name] for name in names} | {"scale": np.log(self["scale"])}
+
+    def _fields(self, coefficients: Fields) -> Fields:
+        """The coefficients as ratios, which vary less over the map."""
+        fields = dict(coefficients)
+        for name in {"loc_sin", "loc_cos"} & set(fields):
+            fields[name] = fields[name] / np.exp(fields["scale"])
+        if self._positive:
+            fields["loc"] = np.log(fields["loc"])
+            fields["scale"] = fields["scale"] - fields["loc"]
+        return fields
+
+    @property
+    def _positive(self) -> bool:
+        """Whether the values are amounts, whose levels differ between sites by factors."""
+        lowest = np.minimum(self["loc"], self._coefficients(pooled=False)["loc"])
+        return bool((lowest > self["scale"] / 4).all())
 
     def _survival(self, values: np.ndarray, sites: slice) -> np.ndarray:
         loc, scale = self._loc_and_scale(sites)

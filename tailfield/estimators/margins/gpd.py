@@ -1,15 +1,24 @@
 """An empirical body with a generalised Pareto tail (Shao, Richards and Huser, §5.1)."""
 
 import numpy as np
+import xarray as xr
+from scipy import special
 
 from tailfield.data.records.observations import Observations
 from tailfield.estimators.margins import site_warnings
+from tailfield.estimators.margins.influence import carried, tail_influence
 from tailfield.estimators.margins.kolmogorov import fitted_null
+from tailfield.estimators.margins.pooling import error_blocks, pool_tails
 from tailfield.estimators.margins.rank import RankMargins
 from tailfield.estimators.margins.shape import bend, shapes_in_words, straighten
+from tailfield.estimators.margins.smoothing import pool_of
 from tailfield.estimators.margins.tails import default_tail_level, fit_tails
 from tailfield.estimators.spec import FitSpec
+from tailfield.models.gauges import Fields
 from tailfield.models.margins import Margins
+
+_TAIL = ("threshold", "rate", "scale", "shape")
+_ANCHOR = 50  # The level that is carried to new sites is this much rarer than the threshold.
 
 
 class GPDMargins(RankMargins):
@@ -19,7 +28,8 @@ class GPDMargins(RankMargins):
     """
 
     kind = "gpd"
-    options = ("tail_level",)
+    options = ("tail_level", "smooth_margins")
+    reaches_new_sites = True
 
     @classmethod
     def defaults(cls, spec: FitSpec, observations: Observations) -> FitSpec:
@@ -30,7 +40,12 @@ class GPDMargins(RankMargins):
     @classmethod
     def fit(cls, observations: Observations, spec: FitSpec) -> Margins:
         ranks = RankMargins.of(observations.values, observations.sites.names)
-        return cls(fit_tails(ranks, spec.tail_level or default_tail_level(observations)))
+        parameters = fit_tails(ranks, spec.tail_level or default_tail_level(observations))
+        if spec.smooth_margins:
+            pool = pool_of(observations.sites, spec.site_covariate)
+            blocks = error_blocks(observations, spec.block)
+            parameters = pool_tails(parameters, observations.values, blocks, pool)
+        return cls(parameters)
 
     def fitted_share(self) -> np.ndarray:
         return np.nan_to_num(self["rate"])
@@ -39,7 +54,8 @@ class GPDMargins(RankMargins):
         if not self.fitted_share().any():
             return super().describe()
         level, shapes = self.parameters.attrs["tail_level"], shapes_in_words(self["shape"])
-        return f"Each site has a GPD tail above its {level:g} quantile; {shapes}."
+        pooled = ", pooled with its neighbours'" * ("own_shape" in self.parameters)
+        return f"Each site has a GPD tail above its {level:g} quantile{pooled}; {shapes}."
 
     def maps(self) -> dict[str, np.ndarray]:
         return {name: self[name] for name in ("threshold", "scale", "shape")}
@@ -55,21 +71,100 @@ class GPDMargins(RankMargins):
         return site_warnings.named(self, [*troubles, (dry, sentence)])
 
     def null_of_test(self, size: int) -> tuple[float, float] | None:
-        return fitted_null(self, False, size)
+        return None if "own_shape" in self.parameters else fitted_null(self, False, size)
+
+    def fields(self, pooled: bool = True) -> Fields:
+        return self._fields(self._tail(pooled))
+
+    def with_fields(self, fields: Fields, source: np.ndarray, names: np.ndarray) -> Margins:
+        anchor, rise, shape = fields["anchor"], np.exp(fields["rise"]), fields["shape"]
+        threshold = np.exp(anchor) / (1 + rise) if self._positive else anchor - rise
+        rate = self._anchor_chance + (1 - self._anchor_chance) * special.expit(fields["rate"])
+        scale = rise * (threshold if self._positive else 1)
+        scale = scale / bend(np.log(rate / self._anchor_chance), shape)
+        columns = dict(zip(_TAIL, (threshold, rate, scale, shape), strict=True))
+        columns |= {name: self[name][source] for name in ("count", "treatment", "wild")}
+        theirs = self["threshold"][source]
+        factor = threshold / theirs if self._positive else np.ones(len(source))
+        columns |= {
+            "source": source,
+            "body_factor": np.nan_to_num(factor, nan=1),
+            "body_shift": np.nan_to_num(threshold - theirs) * (not self._positive),
+            "body_share": np.nan_to_num((1 - rate) / (1 - self["rate"][source]), nan=1),
+        }
+        variables = {name: ("site", column) for name, column in columns.items()}
+        parameters = xr.Dataset(variables, {"site": names}, self.parameters.attrs)
+        return CarriedTails(
+            parameters.assign(sample=(("gauge", "order"), self["sample"])), self.rows
+        )
+
+    def influence(self, observations: Observations, blocks: np.ndarray) -> Fields:
+        own = self._tail(pooled=False)
+        return carried(self._fields, own, tail_influence(observations.values, blocks, own))
+
+    def _tail(self, pooled: bool) -> Fields:
+        own = "own_" if not pooled and "own_shape" in self.parameters else ""
+        return {name: self[own * (name in _TAIL[2:]) + name] for name in _TAIL}
+
+    def _fields(self, tail: Fields) -> Fields:
+        """A high level, its rise above the threshold, the shape and the rate. A level is far
+        better known than the scale and shape that give it, whose errors cancel."""
+        threshold, rate, scale, shape = (tail[name] for name in _TAIL)
+        rise = scale * bend(np.log(rate / self._anchor_chance), shape)
+        return {
+            "anchor": np.log(threshold + rise) if self._positive else threshold + rise,
+            "rise": np.log(rise / threshold if self._positive else rise),
+            "shape": shape,
+            "rate": special.logit((rate - self._anchor_chance) / (1 - self._anchor_chance)),
+        }
+
+    @property
+    def _positive(self) -> bool:
+        """Whether the values are amounts, whose levels differ between sites by factors."""
+        return bool(self["sample"][:, 0].min() >= 0)
+
+    @property
+    def _anchor_chance(self) -> float:
+        usual = (1 - self.parameters.attrs["tail_level"]) / _ANCHOR
+        return float(np.fmin(usual, np.fmin.reduce(self["rate"]) / 3))
+
+    def _body_survival(self, values: np.ndarray, sites: slice) -> np.ndarray:
+        return super()._survival(values, sites)
+
+    def _body_level(self, survival: np.ndarray, sites: slice) -> np.ndarray:
+        return super()._level(survival, sites)
 
     def _survival(self, values: np.ndarray, sites: slice) -> np.ndarray:
-        survival = super()._survival(values, sites)
+        survival = self._body_survival(values, sites)
         above = np.nonzero(values > self["threshold"][sites])
         threshold, rate, scale, shape = self._tails(sites, above[1])
         survival[above] = rate * np.exp(-straighten((values[above] - threshold) / scale, shape))
         return survival
 
     def _level(self, survival: np.ndarray, sites: slice) -> np.ndarray:
-        level = super()._level(survival, sites)
+        level = self._body_level(survival, sites)
         above = np.nonzero(survival < self["rate"][sites])
         threshold, rate, scale, shape = self._tails(sites, above[1])
         level[above] = threshold + scale * bend(np.log(rate / survival[above]), shape)
         return level
 
     def _tails(self, sites: slice, columns: np.ndarray) -> list[np.ndarray]:
-        return [self[name][sites][columns] for name in ("threshold", "rate", "scale", "shape")]
+        return [self[name][sites][columns] for name in _TAIL]
+
+
+class CarriedTails(GPDMargins):
+    """GPD tails at new sites. Below the threshold each has the ranks of the gauge `source`,
+    stretched in value and in probability to meet its own tail."""
+
+    reaches_new_sites = False
+
+    def _samples(self, sites: slice) -> np.ndarray:
+        return self["source"][sites]
+
+    def _body_survival(self, values: np.ndarray, sites: slice) -> np.ndarray:
+        at_gauge = (values - self["body_shift"][sites]) / self["body_factor"][sites]
+        return 1 - (1 - super()._body_survival(at_gauge, sites)) * self["body_share"][sites]
+
+    def _body_level(self, survival: np.ndarray, sites: slice) -> np.ndarray:
+        at_gauge = super()._body_level(1 - (1 - survival) / self["body_share"][sites], sites)
+        return self["body_shift"][sites] + self["body_factor"][sites] * at_gauge

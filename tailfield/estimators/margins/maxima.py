@@ -10,10 +10,10 @@ from tailfield.estimators.margins.fallbacks import fit_sites
 from tailfield.estimators.margins.likelihood import Samples
 from tailfield.estimators.margins.smoothing import smooth_over_space
 from tailfield.feedback import some_of
+from tailfield.models.gauges import Gauges
 
 _PLAIN = ("loc", "scale", "shape")
 _SEASONAL = ("loc", "loc_sin", "loc_cos", "scale", "log_scale_sin", "log_scale_cos", "shape")
-_FEWEST_TO_SMOOTH = 4
 
 
 def harmonics(months: np.ndarray) -> np.ndarray:
@@ -22,31 +22,39 @@ def harmonics(months: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(len(angle)), np.sin(angle), np.cos(angle)])
 
 
-def fit_gev(observations: Observations, seasonal: bool, smooth: bool) -> xr.Dataset:
-    values, sites = observations.values, observations.sites
+def coefficient_names(seasonal: bool) -> tuple[str, ...]:
+    """In the order of `Samples`, where the scale is its logarithm."""
+    return _SEASONAL if seasonal else _PLAIN
+
+
+def maxima_samples(observations: Observations, seasonal: bool) -> Samples:
+    values, names = observations.values, observations.sites.names
     if (constant := np.nanmin(values, axis=0) == np.nanmax(values, axis=0)).any():
         raise InputError(
-            f"No GEV fits {some_of(sites.names[constant].tolist())}, whose values never change; "
+            f"No GEV fits {some_of(names[constant].tolist())}, whose values never change; "
             "leave those sites out, or use --margins rank."
         )
-    if smooth and len(sites) < _FEWEST_TO_SMOOTH:
-        raise InputError(
-            f"Smoothing needs at least {_FEWEST_TO_SMOOTH} sites; leave out --smooth-margins."
-        )
-    months = _months(observations) if seasonal else None
-    design = np.ones((len(values), 1)) if months is None else harmonics(months)
-    samples = Samples(np.asarray(values.T, dtype=float), design)
+    design = harmonics(_months(observations)) if seasonal else np.ones((len(values), 1))
+    return Samples(np.asarray(values.T, dtype=float), design)
+
+
+def fit_gev(observations: Observations, seasonal: bool, pool: Gauges | None) -> xr.Dataset:
+    """With a `pool` the parameters are smoothed over it, and `own` keeps each site's own."""
+    samples = maxima_samples(observations, seasonal)
     fits = fit_sites(samples)
-    coefficients = smooth_over_space(fits, sites) if smooth else fits.coefficients
-    columns = dict(zip(_SEASONAL if seasonal else _PLAIN, coefficients.T.copy(), strict=True))
+    coefficients = fits.coefficients if pool is None else smooth_over_space(fits, pool)
+    columns = dict(zip(coefficient_names(seasonal), coefficients.T.copy(), strict=True))
     columns["scale"] = np.exp(columns["scale"])
     columns |= {"count": samples.count, "treatment": fits.treatment, "wild": fits.wild}
     parameters = xr.Dataset(
         {name: ("site", column) for name, column in columns.items()},
-        {"site": sites.names},
-        {"smoothed": int(smooth), "typical_shape": fits.typical_shape},
+        {"site": observations.sites.names},
+        {"smoothed": int(pool is not None), "typical_shape": fits.typical_shape},
     )
-    if months is not None:
+    if pool is not None:
+        parameters["own"] = ("site", "coefficient"), fits.coefficients
+    if seasonal:
+        months = _months(observations)
         parameters["month_share"] = "month", np.bincount(months - 1, minlength=12) / len(months)
     return parameters
 

@@ -51,26 +51,32 @@ class RankMargins(Margins):
 
     def _survival(self, values: np.ndarray, sites: slice) -> np.ndarray:
         count = self["count"][sites].astype(np.int64)
-        sample = np.array(self["sample"][sites], dtype=float, order="C")
-        ranks = _ranks_in(sample, count, np.array(values.T, order="C")).T
+        used, source = np.unique(self._samples(sites), return_inverse=True)
+        sample = np.ascontiguousarray(self["sample"][used], dtype=float)
+        ranks = _ranks_in(sample, source, count, np.array(values.T, order="C")).T
         return (count + 1 - ranks) / (count + 1)
 
     def _level(self, survival: np.ndarray, sites: slice) -> np.ndarray:
-        count, sample = self["count"][sites], self["sample"][sites].T
+        count, sample, source = self["count"][sites], self["sample"], self._samples(sites)
         position = np.clip((1 - survival) * (count + 1) - 1, 0, count - 1)
         below = np.nan_to_num(position).astype(np.int64)
-        low = np.take_along_axis(sample, below, axis=0)
-        high = np.take_along_axis(sample, np.minimum(below + 1, count - 1), axis=0)
+        low, high = sample[source, below], sample[source, np.minimum(below + 1, count - 1)]
         return low + (position - below) * (high - low)
+
+    def _samples(self, sites: slice) -> np.ndarray:
+        """The sites' rows in `sample`."""
+        return np.arange(*sites.indices(len(self)))
 
 
 @numba.njit(cache=True)
-def _ranks_in(sample: np.ndarray, count: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _ranks_in(
+    sample: np.ndarray, source: np.ndarray, count: np.ndarray, values: np.ndarray
+) -> np.ndarray:
     """The rank of each value (site, time) within its site's sorted sample."""
     ranks = np.empty(values.shape)
     last_tie = np.empty(sample.shape[1], np.int64)
-    for site in range(len(sample)):
-        row, n = sample[site], max(count[site], 1)
+    for site in range(len(source)):
+        row, n = sample[source[site]], max(count[site], 1)
         for k in range(n - 1, -1, -1):
             last_tie[k] = last_tie[k + 1] if k + 1 < n and row[k] == row[k + 1] else k
         for time in range(values.shape[1]):

@@ -18,19 +18,32 @@ from scipy.spatial import KDTree
 
 from tailfield.data.memory.slices import bounded_slices
 from tailfield.data.space.sites import Sites
+from tailfield.errors import InputError
 from tailfield.estimators.margins.fallbacks import SiteFits
 from tailfield.estimators.margins.likelihood import value_derivatives
 from tailfield.estimators.margins.shape import bend
+from tailfield.models.gauges import Gauges
 
+FEWEST_TO_SMOOTH = 4
 _NEIGHBOURS = 6
 _EXCESS_VARIANCE = 20  # Simulated shapes have about 1 + 20/n times the asymptotic variance.
 _SUPPORT_MARGIN = 0.02
 
 
-def smooth_over_space(fits: SiteFits, sites: Sites) -> np.ndarray:
-    """The posterior mean of the GEV coefficients (site, coefficient)."""
-    structure, precision = _neighbour_laplacian(sites), _information(fits)
-    mean = fits.coefficients.mean(axis=0)
+def pool_of(sites: Sites, covariates: tuple[str, ...] | None) -> Gauges:
+    if len(sites) < FEWEST_TO_SMOOTH:
+        raise InputError(
+            f"Smoothing needs at least {FEWEST_TO_SMOOTH} sites; leave out --smooth-margins."
+        )
+    return Gauges(sites, covariates or ())
+
+
+def smooth_over_space(fits: SiteFits, pool: Gauges) -> np.ndarray:
+    """The posterior mean of the GEV coefficients (site, coefficient), about their regression on
+    the sites' covariates."""
+    structure, precision = neighbour_laplacian(pool.sites), information(fits)
+    design = pool.places(pool.sites).design
+    mean = design @ np.linalg.lstsq(design, fits.coefficients, rcond=None)[0]
     variance = np.linalg.inv(precision).diagonal(axis1=1, axis2=2)
     unit = np.sqrt(np.median(variance, axis=0))  # So that the data's units change nothing.
     estimates = (fits.coefficients - mean) / unit
@@ -39,10 +52,10 @@ def smooth_over_space(fits: SiteFits, sites: Sites) -> np.ndarray:
         for field, weights in zip(estimates.T, (unit**2 / variance).T, strict=True)
     ]
     smooth = _posterior_mean(estimates, precision * np.outer(unit, unit), structure, stiffness)
-    return _within_support(fits, mean + unit * smooth)
+    return within_support(fits, mean + unit * smooth)
 
 
-def _neighbour_laplacian(sites: Sites) -> sparse.csc_array:
+def neighbour_laplacian(sites: Sites) -> sparse.csc_array:
     """x'Rx = Σ (x_i − x_j)² / distance over neighbours, with the median distance as the unit."""
     points, size = sites.cartesian(), len(sites)
     distance, nearest = KDTree(points).query(points, np.arange(2, min(_NEIGHBOURS + 1, size) + 1))
@@ -52,7 +65,7 @@ def _neighbour_laplacian(sites: Sites) -> sparse.csc_array:
     return sparse.csc_array(laplacian(graph.maximum(graph.T)))
 
 
-def _information(fits: SiteFits) -> np.ndarray:
+def information(fits: SiteFits) -> np.ndarray:
     """Each site's expected information, at the typical shape.
 
     The observed information grows as the estimated shape falls, and weighting by it would pull
@@ -79,7 +92,7 @@ def _information(fits: SiteFits) -> np.ndarray:
     return information * (1 + 1e-8 * np.eye(information.shape[1]))
 
 
-def _factor(weights: np.ndarray, stiffness: float, structure: sparse.csc_array) -> SuperLU:
+def factorise(weights: np.ndarray, stiffness: float, structure: sparse.csc_array) -> SuperLU:
     matrix = sparse.csc_array(sparse.diags_array(weights) + stiffness * structure)
     return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
@@ -89,7 +102,7 @@ def _stiffness(field: np.ndarray, weights: np.ndarray, structure: sparse.csc_arr
     rank = len(field) - connected_components(structure, directed=False)[0]
 
     def deviance(log_stiffness: float) -> float:
-        factor = _factor(weights, np.exp(log_stiffness), structure)
+        factor = factorise(weights, np.exp(log_stiffness), structure)
         misfit = (weights * field) @ (field - factor.solve(weights * field))
         return np.log(factor.U.diagonal()).sum() - rank * log_stiffness + misfit
 
@@ -100,7 +113,7 @@ def _posterior_mean(
     estimates: np.ndarray, precision: np.ndarray, structure: sparse.csc_array, stiffness: list
 ) -> np.ndarray:
     """Solve (Q + R ⊗ τ) x = Q estimates by conjugate gradients, one field's factor at a time."""
-    factors = [_factor(precision[:, k, k], tau, structure) for k, tau in enumerate(stiffness)]
+    factors = [factorise(precision[:, k, k], tau, structure) for k, tau in enumerate(stiffness)]
 
     def weighted(fields: np.ndarray) -> np.ndarray:
         return np.einsum("sij,sj->si", precision, fields)
@@ -119,7 +132,7 @@ def _posterior_mean(
     return solution.reshape(estimates.shape)
 
 
-def _within_support(fits: SiteFits, coefficients: np.ndarray) -> np.ndarray:
+def within_support(fits: SiteFits, coefficients: np.ndarray) -> np.ndarray:
     """Move a shape toward 0 where smoothing has left one of the site's values impossible."""
     for sites in bounded_slices(*fits.samples.values.shape):
         z = fits.samples.take(sites).reduced(coefficients[sites])

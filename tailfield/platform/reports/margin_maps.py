@@ -1,9 +1,13 @@
 """Maps of the margins' parameters and return levels."""
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from tailfield.data.records import calendar
 from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
+from tailfield.estimators.result import Fit
 from tailfield.models.margins import Margins
 from tailfield.platform.reports.maps import map_points, site_map
 from tailfield.platform.reports.page import Report, panels
@@ -34,9 +38,53 @@ def add_margin_maps(
     units = f", in {observations.units}" if observations.units else ""
     report.figure(
         figure,
-        f"The margins' parameters and return levels{units}. A return level is exceeded on one row "
-        "of the data in that period, on average. Red crosses mark sites that fail the test.",
+        f"The margins' parameters and return levels{units}{margins.in_climate}. A return level is "
+        "exceeded on one row of the data in that period, on average. Red crosses mark sites that "
+        "fail the test.",
     )
+
+
+def level_report(fit: Fit, sites: Sites, found: xr.Dataset, warnings: tuple[str, ...]) -> Report:
+    """The page of `predict --years`."""
+    assert fit.model.margins is not None
+    climate = f" in the climate of {found.attrs['climate']}" if "climate" in found.attrs else ""
+    units, periods = f" {fit.data.units}".rstrip(), found["years"].to_numpy()
+    level, low, high = (found[name].to_numpy() for name in ("level", "level_low", "level_high"))
+    report = Report(f"Return levels of {fit.data.name}{climate}", [], warnings)
+    known = np.flatnonzero(np.isfinite(level).any(axis=1))
+    for k in known:
+        least, most = (f"{f(level[k]):.3g}" for f in (np.nanmin, np.nanmax))
+        span = f"runs from {least} to {most}" if least != most else f"is {least}"
+        width = np.nanmedian(high[k] - low[k])
+        report.findings.append(
+            f"The {periods[k]:g}-year level{climate} {span}{units}; its 95% interval is "
+            f"typically {width:.3g}{units} wide."
+        )
+    report.section("Maps")
+    for k in known:
+        figure, axes = panels(3, height=3.8)
+        ends = {"vmin": np.nanquantile(low[k], 0.01), "vmax": np.nanquantile(high[k], 0.99)}
+        maps = {"lower end": low[k], f"{periods[k]:g}-year level": level[k], "upper end": high[k]}
+        for panel, (title, values) in zip(axes, maps.items(), strict=True):
+            artist = site_map(panel, sites, values, title, **ends)
+        if not found["gauged"].all():
+            axes[1].plot(*map_points(fit.data.sites)[:_MOST_MAPPED].T, ".", color="black", ms=1.5)
+        figure.colorbar(artist, ax=axes, shrink=0.85, label=fit.data.units)
+        report.figure(
+            figure, f"The {periods[k]:g}-year level{climate}, between the ends of its 95% interval."
+        )
+    report.text(
+        f"{fit.model.margins.for_climate(found.attrs.get('climate')).describe()} A return level "
+        "is exceeded on one row of the data in that period, on average. The intervals come from "
+        "the scatter between the record's years and, where there is no gauge, from how well each "
+        "gauge is predicted by the others. Black dots mark the gauges among new sites."
+    )
+    report.section("Sites")
+    table = pd.DataFrame({"site": sites.names, "gauge": np.where(found["gauged"], "yes", "no")})
+    for years, *columns in zip(periods, level, low, high, strict=True):
+        table[[f"{years:g}-year", f"{years:g}: low", f"{years:g}: high"]] = np.transpose(columns)
+    report.table(table, f"Return levels{climate}, with 95% intervals.")
+    return report
 
 
 def _return_levels(observations: Observations, margins: Margins) -> dict[str, np.ndarray]:

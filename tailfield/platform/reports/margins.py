@@ -19,6 +19,7 @@ from tailfield.feedback import some_of
 from tailfield.models.margins import Margins, Rows
 from tailfield.models.risks import EventRule, Risk
 from tailfield.platform.reports.margin_maps import add_margin_maps
+from tailfield.platform.reports.margin_trend import add_trend
 from tailfield.platform.reports.page import Report, panels
 
 _MOST_VALUES = 400_000
@@ -33,6 +34,7 @@ def add_margin_checks(
     """Add the section, and return its findings. `events` is an r-Pareto model's rule."""
     report.section("Margins")
     report.text(description := margins.describe())
+    add_trend(report, observations, margins)
     if not margins.fitted_share().any():
         if events is not None:
             _add_stability(report, observations, margins, events)
@@ -123,9 +125,9 @@ def _add_stability(
     levels = 1 - np.geomspace(max(0.2, 2 * (1 - highest)), 1 - highest, 10)
     risks = [Risk.parse("sum"), Risk.parse("max")] if events is None else [events.risk]
     figure, axes = panels(1 + len(risks), height=3.1)
-    shapes = pd.DataFrame(
-        threshold_stability(observations.values[:, _some_sites(observations)], levels)
-    )
+    some = _some_sites(observations)
+    steady, _ = margins.take(some).steady(observations.take_sites(some))
+    shapes = pd.DataFrame(threshold_stability(steady.values, levels))
     low, median, high = shapes.quantile([0.1, 0.5, 0.9], axis=1).to_numpy()
     tail_level = margins.parameters.attrs.get("tail_level")
     _stability_panel(axes[0], "Site tails", levels, (low, median, high), tail_level)

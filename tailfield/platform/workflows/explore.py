@@ -13,7 +13,8 @@ from tailfield.diagnostics.margin_checks import failing_sites
 from tailfield.diagnostics.tail_dependence import independence_warning
 from tailfield.errors import InputError
 from tailfield.estimators.defaults import are_maxima, usual_margins
-from tailfield.estimators.margins import margins_for
+from tailfield.estimators.margins import margin_metrics, margins_for
+from tailfield.estimators.margins.choice import trend_warning
 from tailfield.estimators.spec import FitSpec
 from tailfield.feedback import say, warn
 from tailfield.models.margins import Margins, standardise
@@ -40,16 +41,16 @@ def run_explore(observations: Observations, spec: FitSpec, path: Path, force: bo
     say(f"The rows are taken as {rows}, with --margins {spec.margins}.")
     steady = standardise(data, margins, "exponential") if margins.varies_by_row else data.values
     fading = independence_warning(replace(data, values=steady))
-    warnings = margins.cautions(data.values) + tuple(
-        filter(None, [fading, _season_warning(data, margins)])
-    )
+    warnings = margins.cautions(data.values) + trend_warning(data, spec)
+    warnings += tuple(filter(None, [fading, _season_warning(data, margins)]))
     unusable = data.notes[len(observations.notes) :]
     warnings += tuple(f"{note} To fit these data, pass --drop-unusable." for note in unusable)
     warn(*warnings)
 
     report = Report(f"Exploring {observations.name}", [], warnings)
     read = add_record(report, observations)
-    findings = add_margin_checks(report, data, margins) + add_dependence_checks(report, data)
+    findings = add_margin_checks(report, data, margins)
+    findings += add_dependence_checks(report, margins.steady(data)[0])
     report.findings = read + findings
     with output.staged() as folder:
         report.write(folder)
@@ -62,7 +63,7 @@ def run_explore(observations: Observations, spec: FitSpec, path: Path, force: bo
     }
     return Outcome(
         [*findings, f"Report: {path / REPORT_FILE}"],
-        metrics=metrics,
+        metrics=metrics | margin_metrics(margins),
         output=path,
         warnings=warnings,
         extra={"failing_sites": failing, "asymptotically_independent": fading is not None},
@@ -71,7 +72,7 @@ def run_explore(observations: Observations, spec: FitSpec, path: Path, force: bo
 
 def _season_warning(data: Observations, margins: Margins) -> str | None:
     months = calendar.months(data)
-    if months is None or margins.varies_by_row or len(np.unique(months)) <= 6:
+    if months is None or margins.varies_by_month or len(np.unique(months)) <= 6:
         return None
     if (calendar.rows_per_year(data) or 0) < 2:
         return None

@@ -20,7 +20,7 @@ from tailfield.families.known_models import make_model
 from tailfield.feedback import progress, say, warn
 from tailfield.platform.field_files import field_writer, outline
 from tailfield.platform.outcome import Outcome
-from tailfield.simulators.sampling import Simulation
+from tailfield.simulators.sampling import Simulation, in_climate
 
 
 def run_simulate(
@@ -32,6 +32,7 @@ def run_simulate(
     path: Path,
     force: bool,
     compute: Compute,
+    climate: int | None = None,
 ) -> Outcome:
     """`source` is a fit's folder, or the arguments of `make_model`."""
     if path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".parquet"):
@@ -39,7 +40,7 @@ def run_simulate(
     units = ""
     if isinstance(source, Path):
         fit = load_fit(source)
-        model, sites = fit.model, fit.data.sites if sites is None else sites
+        model, sites = in_climate(fit.model, climate), fit.data.sites if sites is None else sites
         units = fit.data.units if data_units else ""
     else:
         assert sites is not None
@@ -53,9 +54,17 @@ def run_simulate(
     with output.staged() as draft:
         found = write_simulation(job, draft, compute, units, {STAMP_ATTRIBUTE: output.stamp})
     exact = found["exact"] == "true"
-    warnings = () if exact else (f"The simulation is approximate: it uses a {found['method']}.",)
+    warnings: tuple[str, ...] = (
+        () if exact else (f"The simulation is approximate: it uses a {found['method']}.",)
+    )
+    if data_units and model.margins is not None:
+        warnings += model.margins.extrapolations(sites)
     warn(*warnings)
-    scale = "in the data's units" if data_units else f"on the {found['scale']} scale"
+    scale = (
+        f"in the data's units{job.margins.in_climate}"
+        if data_units
+        else f"on the {found['scale']} scale"
+    )
     what = f"{n:,} {'exact' if exact else 'approximate'} {'event' if 'risk' in found else 'field'}"
     lines = [f"{what}{'s' * (n > 1)} {scale}: {path}"]
     extra = {"exact": exact, "n": n, "sites": len(sites)}
@@ -86,6 +95,7 @@ def _identity(job: Simulation) -> dict[str, Any]:
     arrays = [sites.names, sites.coords, *(t.numpy() for t in model.geometry.state_dict().values())]
     if job.data_units:
         arrays += [v.values for v in job.margins.parameters.values() if v.dtype.kind != "O"]
+        arrays += [np.array(job.margins.climate)] * (job.margins.climate is not None)
     for array in arrays:
         digest.update(array.tobytes())
     return {

@@ -20,7 +20,7 @@ _SHARE: Link = (np.asarray, lambda share: np.clip(share, 0, 1))
 def _link(name: str) -> Link:
     """The scale on which a quantity's replicates are near to normal. Some may be 0."""
     by_start = {"chi": _PROBABILITY, "cov12": _SIGNED, "delta": _SHARE}
-    by_start |= {"nugget": _ROOT, "kappa": _ROOT}
+    by_start |= {"nugget": _ROOT, "kappa": _ROOT, "slope": _SIGNED}
     return next((link for start, link in by_start.items() if name.startswith(start)), _POSITIVE)
 
 

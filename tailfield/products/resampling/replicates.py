@@ -89,10 +89,16 @@ class Resampler:
         """The parameters, and χ averaged over all pairs and over the nearest tenth of them."""
         sites, (first, second, near) = self.fit.data.sites, self._pairs
         chi = model.pair_chi(sites, first, second, chi_level(self.fit.spec))
-        return self._comparable(model.parameters) | {
-            "chi_mean": float(chi.mean()),
-            "chi_near": float(chi[near].mean()),
-        }
+        shared = model.margins.coefficients() if model.margins else {}
+        slopes = {name: estimate for name, (estimate, _, _) in shared.items()}
+        return (
+            self._comparable(model.parameters)
+            | slopes
+            | {
+                "chi_mean": float(chi.mean()),
+                "chi_near": float(chi[near].mean()),
+            }
+        )
 
     def chi_maps(self, model: Model) -> np.ndarray:
         references, shown = self.mapped

@@ -1,0 +1,165 @@
+"""Carrying numbers from gauges to other places, by a Gaussian process.
+
+Each field is a regression on the site covariates, plus a process with the covariance
+variance · exp(−distance / range), plus a nugget. Range and nugget maximise the restricted
+likelihood. A place is kriged from its nearest gauges, so the cost is linear in places and gauges.
+Leaving each gauge out sets the size of the errors, and how those of the fields go together.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from tailfield.data.memory.slices import bounded_slices
+
+_NEIGHBOURS = 24
+_MOST_FITTED = 600
+_MOST_LEFT_OUT = 2000
+_RANGES = np.geomspace(0.02, 2, 7)  # As shares of the gauges' extent.
+_NUGGETS = np.geomspace(1e-3, 100, 26)  # As multiples of the process's variance.
+_WAVES = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """`points` (place, axis), and the regression's `design` (place, term)."""
+
+    points: np.ndarray
+    design: np.ndarray
+
+    def take(self, index: np.ndarray | slice) -> Places:
+        return Places(self.points[index], self.design[index])
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """One field's process. `doubt` is a root of the coefficients' covariance; it and `nugget`
+    are in units of the process's variance."""
+
+    range: float
+    nugget: float
+    coefficients: np.ndarray
+    doubt: np.ndarray
+
+
+class Kriging:
+    """`values` (gauge, field). `noise` is each gauge's nugget, as a multiple of the usual one."""
+
+    def __init__(self, gauges: Places, values: np.ndarray, noise: np.ndarray) -> None:
+        self.gauges, self.values, self.noise = gauges, values, noise
+        self.tree = KDTree(gauges.points)
+        fitted = self._clusters()
+        self.fields = _fit_fields(gauges.take(fitted), values[fitted], noise[fitted])
+        out = np.random.default_rng(0).permutation(len(values))[:_MOST_LEFT_OUT]
+        left_out = Kriged(self, gauges.take(out), out)
+        errors = (values[out] - left_out.mean) / left_out.spread
+        self.freedom = max(len(out) - gauges.design.shape[1], 1)
+        # Times a row of `Kriged.spread`, on both sides, this is the covariance of a place's errors.
+        self.covariance = errors.T @ errors / self.freedom
+
+    def _clusters(self) -> np.ndarray:
+        """All gauges, or scattered clusters of them, which show both short and long distances."""
+        count = len(self.values)
+        if count <= _MOST_FITTED:
+            return np.arange(count)
+        centres = np.random.default_rng(0).permutation(count)[: _MOST_FITTED // 6]
+        return np.unique(self.tree.query(self.gauges.points[centres], 6)[1])
+
+
+class Kriged:
+    """The fields at some places: `mean` and `spread` (place, field), and each field's `weights`
+    (place, gauge). `without` names a gauge that each place may not use."""
+
+    def __init__(self, kriging: Kriging, places: Places, without: np.ndarray | None = None) -> None:
+        self.kriging, self.places = kriging, places
+        size = min(_NEIGHBOURS + (without is not None), len(kriging.values))
+        near = kriging.tree.query(places.points, size)[1]
+        if without is not None:
+            last = np.argsort(near == without[:, None], axis=1, kind="stable")
+            near = np.take_along_axis(near, last[:, :-1], axis=1)
+        self.nearest = near[:, 0].copy()
+        weights, variance = self._solve(near)
+        starts, shape = np.arange(len(near) + 1) * near.shape[1], (len(near), len(kriging.values))
+        self.weights = [sparse.csr_array((w.ravel(), near.ravel(), starts), shape) for w in weights]
+        self.mean, self.spread = np.empty((2, len(near), len(weights)))
+        for k, field in enumerate(kriging.fields):
+            unexplained = self._unexplained(k)
+            self.mean[:, k] = self.weights[k] @ kriging.values[:, k]
+            self.mean[:, k] += unexplained @ field.coefficients
+            self.spread[:, k] = np.sqrt(variance[k] + np.square(unexplained @ field.doubt).sum(1))
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """The fields with one draw of their errors, which near places share."""
+        errors = np.column_stack([self._error(k, rng) for k in range(len(self.weights))])
+        scales, axes = np.linalg.eigh(self.kriging.covariance)
+        root = axes * np.sqrt(scales.clip(0)) @ axes.T
+        return self.mean + (errors / self.spread) @ root * self.spread
+
+    def _error(self, k: int, rng: np.random.Generator) -> np.ndarray:
+        """What kriging misses of a simulated field: a sum of waves with Cauchy frequencies."""
+        kriging, field = self.kriging, self.kriging.fields[k]
+        frequency = rng.normal(size=(self.places.points.shape[1], _WAVES))
+        frequency /= field.range * np.abs(rng.normal(size=_WAVES))
+        phase, height = rng.uniform(0, 2 * np.pi, _WAVES), rng.normal(size=_WAVES)
+
+        def simulated(points: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
+            total = np.sqrt(field.nugget * noise) * rng.normal(size=len(points))
+            for part in bounded_slices(len(points), _WAVES):
+                angle = (points[part] @ frequency + phase).astype(np.float32)
+                total[part] += np.cos(angle) @ height * np.sqrt(2 / _WAVES)
+            return total
+
+        error = simulated(self.places.points, 1.0)
+        error -= self.weights[k] @ simulated(kriging.gauges.points, kriging.noise)
+        return error + self._unexplained(k) @ field.doubt @ rng.normal(size=len(field.doubt))
+
+    def _unexplained(self, k: int) -> np.ndarray:
+        return self.places.design - self.weights[k] @ self.kriging.gauges.design
+
+    def _solve(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        kriging, size = self.kriging, near.shape[1]
+        weights = np.empty((len(kriging.fields), *near.shape))
+        variance, diagonal = np.empty(weights.shape[:2]), np.arange(size)
+        for part in bounded_slices(len(near), size * size, size=2**19):
+            # Places close together have the same gauges, and share one inverse.
+            order = np.argsort(near[part], axis=1)
+            near[part] = np.take_along_axis(near[part], order, axis=1)
+            sets, index = np.unique(near[part], axis=0, return_inverse=True)
+            points, index = kriging.gauges.points[sets], index.ravel()
+            between = np.sqrt(
+                sum((x[:, :, None] - x[:, None]) ** 2 for x in points.transpose(2, 0, 1))
+            )
+            away = np.linalg.norm(points[index] - self.places.points[part, None], axis=2)
+            for k, field in enumerate(kriging.fields):
+                among, towards = np.exp(-between / field.range), np.exp(-away / field.range)
+                among[:, diagonal, diagonal] += field.nugget * kriging.noise[sets]
+                weights[k, part] = np.einsum("pij,pj->pi", np.linalg.inv(among)[index], towards)
+                variance[k, part] = 1 + field.nugget - (weights[k, part] * towards).sum(axis=1)
+        return weights, variance
+
+
+def _fit_fields(gauges: Places, values: np.ndarray, noise: np.ndarray) -> list[Field]:
+    """One eigendecomposition a range serves every nugget and every field."""
+    distance, unit = cdist(gauges.points, gauges.points), noise[:, None] ** -0.5
+    freedom = len(values) - gauges.design.shape[1]
+    best: dict[int, tuple[float, Field]] = {}
+    for reach in _RANGES * (distance.max() or 1):
+        scales, axes = np.linalg.eigh(np.exp(-distance / reach) * unit * unit.T)
+        design, fields = axes.T @ (unit * gauges.design), axes.T @ (unit * values)
+        for nugget in _NUGGETS:
+            weight = 1 / (scales.clip(0) + nugget)
+            gram = design.T * weight @ design + 1e-9 * np.eye(design.shape[1])
+            coefficients = np.linalg.solve(gram, design.T * weight @ fields)
+            misfit = weight @ (fields - design @ coefficients) ** 2
+            deviance = freedom * np.log(misfit + 1e-300) - np.log(weight).sum()
+            deviance += np.linalg.slogdet(gram)[1]
+            doubt = np.linalg.inv(np.linalg.cholesky(gram)).T
+            for k, value in enumerate(deviance):
+                if k not in best or value < best[k][0]:
+                    best[k] = value, Field(reach, nugget, coefficients[:, k], doubt)
+    return [best[k][1] for k in range(values.shape[1])]
