@@ -44,7 +44,8 @@ def _is_plain_grid(sites: Sites) -> bool:
 def field_writer(path: Path, dataset: xr.Dataset, chunk_rows: int) -> Iterator[Writer]:
     """Write all of `dataset` but the values of `z`, and yield the function that writes those."""
     z, rest = dataset["z"], dataset.drop_vars("z").reset_coords()
-    attrs = z.attrs | ({"coordinates": " ".join(map(str, rest))} if len(rest) else {})
+    auxiliary = [str(name) for name in z.coords if name not in z.dims]
+    attrs = z.attrs | ({"coordinates": " ".join(auxiliary)} if auxiliary else {})
     file = None
     with _storing(path):
         if path.suffix == ".zarr":
@@ -77,7 +78,7 @@ def _zarr_array(
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Version 3 has no settled form for text or for metadata.
-        rest.to_zarr(path, zarr_format=3, consolidated=False)
+        rest.drop_encoding().to_zarr(path, zarr_format=3, consolidated=False)
         array = zarr.open_group(path, mode="a").create_array(
             "z",
             shape=z.shape,

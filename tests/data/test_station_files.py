@@ -152,6 +152,7 @@ def test_an_archive_with_all_that_such_folders_hold():
     write("in/closed/dly9.csv", own[: own.index("20-Nov")].replace("KILLARD", "EMPTY"))
     write("in/closed/dly8.csv", own.replace("KILLARD", "WIND").replace(",rain", ",gust"))
     write("in/closed/dly7.csv", own.replace("KILLARD", "ST JOHN").replace("155 M", "S) M"))
+    write("in/closed/mly6.csv", f"{top}year,month,rain\n2003,12,88.1\n2004,3,75.0\n")
     write("in/notes.txt", "These files came from the agency.\nAsk, if in doubt, for more.\n")
     write("in/fetch.py", "print(1)\n")
 

@@ -10,6 +10,7 @@ import xarray as xr
 from tailfield.data.preparing.steps import Prepared
 from tailfield.data.records import dates
 from tailfield.data.records.calendar import MEMBER, members
+from tailfield.data.records.conventions import conforming
 from tailfield.data.records.lazy import TILE_VALUES
 from tailfield.data.records.netcdf import (
     LATITUDE,
@@ -34,13 +35,18 @@ def write(prepared: Prepared, path: Path, attrs: dict[str, str]) -> np.ndarray:
     site_dims, places = _site_coordinates(outline.sites)
     for key, label in zip(stored[len(labels) :], outline.site_labels.values(), strict=True):
         places[key] = (site_dims, _spread(label, outline.sites.grid))
-    frame = xr.Dataset(coords | places, attrs=netcdf_attributes(outline.attrs) | attrs)
-    _write_frame(frame, path)
+    frame = xr.Dataset(coords=coords | places, attrs=netcdf_attributes(outline.attrs) | attrs)
+    dims = (*row_dims, *site_dims)
+    described = variable_attributes(outline)
+    described |= {"cell_methods": " ".join(prepared.methods)} if prepared.methods else {}
+    frame[name] = dims, np.broadcast_to(np.nan, [frame.sizes[dim] for dim in dims]), described
+    frame = conforming(frame, f"{outline.name}, prepared by Tailfield", outline.attrs)
+    auxiliary = [str(key) for key in frame.coords if key not in (*frame.dims, "time_bnds")]
+    _write_frame(frame.drop_vars(name).reset_coords(), path)
     with netCDF4.Dataset(path, "a") as file:
-        variable = file.createVariable(name, "f8", (*row_dims, *site_dims), fill_value=np.nan)
-        auxiliary = [str(key) for key in frame.data_vars if key != "time_bnds"]
-        described = {"cell_methods": " ".join(prepared.methods), "coordinates": " ".join(auxiliary)}
-        variable.setncatts(variable_attributes(outline) | {k: v for k, v in described.items() if v})
+        variable = file.createVariable(name, "f8", dims, fill_value=np.nan)
+        variable.setncatts(frame[name].attrs)
+        variable.setncatts({"coordinates": " ".join(auxiliary)} if auxiliary else {})
         counts = np.zeros(len(outline), dtype=np.int64)
         with progress("Writing", record.shape[0] * record.shape[1]) as advance:
             for rows, sites in record.tiles():
@@ -52,7 +58,7 @@ def write(prepared: Prepared, path: Path, attrs: dict[str, str]) -> np.ndarray:
 
 
 def _write_frame(frame: xr.Dataset, path: Path) -> None:
-    encoding: dict[Any, dict[str, Any]] = {dim: {"_FillValue": None} for dim in frame.coords}
+    encoding: dict[Any, dict[str, Any]] = {}
     if dates.is_dated(times := frame["time"].values):
         year = max(1, dates.date_parts(times[:1]).year[0])
         unit = (
@@ -65,7 +71,8 @@ def _write_frame(frame: xr.Dataset, path: Path) -> None:
             "dtype": "f8",
             "_FillValue": None,
         }
-    frame.attrs["Conventions"] = "CF-1.8"
+        if "time_bnds" in frame:
+            encoding["time_bnds"] = encoding["time"].copy()
     frame.to_netcdf(path, engine="netcdf4", encoding=encoding)
 
 
@@ -80,7 +87,7 @@ def _time_coordinates(
         for own in (outline.times, *labels.values())
     )
     dim, rows = ("time", slice(length)) if shared else ("record", slice(None))
-    attrs = {"standard_name": "time", "axis": "T"} if dates.is_dated(outline.times) else {}
+    attrs = {}
     coords: dict[str, Any] = {key: (dim, label[rows]) for key, label in labels.items()}
     if bounds is not None:
         coords["time_bnds"], attrs["bounds"] = ((dim, "bnds"), bounds[rows]), "time_bnds"
@@ -101,7 +108,7 @@ def _site_coordinates(sites: Sites) -> tuple[tuple[str, ...], dict[str, Any]]:
     if regular and sites.lonlat:
         return ("lat", "lon"), {"lat": ("lat", grid.y, LATITUDE), "lon": ("lon", grid.x, LONGITUDE)}
     if regular:
-        return ("y", "x"), {"y": ("y", grid.y, {"axis": "Y"}), "x": ("x", grid.x, {"axis": "X"})}
+        return ("y", "x"), {"y": ("y", grid.y), "x": ("x", grid.x)}
     dims = ("y", "x") if sites.lonlat else ("grid_y", "grid_x")
     coords = np.stack([_spread(axis, grid) for axis in sites.coords.T], axis=-1)
     axes = {dims[0]: (dims[0], grid.y), dims[1]: (dims[1], grid.x)}

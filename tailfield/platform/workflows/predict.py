@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 from tailfield.data.memory.limits import require_memory
 from tailfield.data.outputs import STAMP_ATTRIBUTE, Output
 from tailfield.data.reading.sources import read_sites
+from tailfield.data.records.conventions import conforming
 from tailfield.data.space.sites import Grid, Sites
 from tailfield.diagnostics.agreement import chi_level
 from tailfield.errors import InputError
@@ -87,7 +88,8 @@ def run_predict(
     result, warnings = predict(fit, sites, references, wanted)
     lines = [f"Wrote {', '.join(map(str, result.data_vars))} at {len(sites):,} sites: {path}"]
     with output.staged() as draft:
-        result.assign_attrs({STAMP_ATTRIBUTE: output.stamp}).to_netcdf(draft, engine="netcdf4")
+        stored = conforming(result, "A Tailfield model at its sites", fit.data.attrs)
+        stored.assign_attrs({STAMP_ATTRIBUTE: output.stamp}).to_netcdf(draft, engine="netcdf4")
         if page is not None:
             report = level_report(fit, sites, result, warnings)
             report.write(draft.parent).replace(page)

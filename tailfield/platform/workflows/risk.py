@@ -7,6 +7,7 @@ import numpy as np
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
 from tailfield.data.outputs import Output
+from tailfield.data.records.conventions import conforming
 from tailfield.diagnostics.tail_dependence import (
     overstated_dependence,
 )
@@ -70,7 +71,8 @@ def run_risk(
         report.write(folder)
         _store_tables(found, folder)
         run.artifacts(folder)  # Before the event set, which is large and follows from the seed.
-        found.events.to_netcdf(folder / EVENTS_FILE, engine="netcdf4")
+        events = conforming(found.events, "An event set from Tailfield", fit.data.attrs)
+        events.to_netcdf(folder / EVENTS_FILE, engine="netcdf4")
     metrics, intervals = _figures(found)
     run.metrics(metrics)
     warn(*warnings)

@@ -13,6 +13,8 @@ from tailfield.cluster.compute import Compute
 from tailfield.cluster.simulators import ChunkSource
 from tailfield.data.memory.limits import MAX_SIMULATED_VALUES, require_at_most, require_memory
 from tailfield.data.outputs import STAMP_ATTRIBUTE, Output
+from tailfield.data.records.conventions import conforming
+from tailfield.data.records.netcdf import MAPPING
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.storage import load_fit
@@ -42,8 +44,10 @@ def run_simulate(
         fit = load_fit(source)
         model, sites = in_climate(fit.model, climate), fit.data.sites if sites is None else sites
         units = fit.data.units if data_units else ""
+        mapping = {key: str(own) for key, own in fit.data.attrs.items() if key == MAPPING}
     else:
         assert sites is not None
+        mapping = {}
         side = float(np.ptp(sites.planar(), axis=0).max()) or 1.0
         defaults: dict[str, Any] = {"process": "r-pareto", "range": side / 5}
         model = make_model(sites=sites, **defaults | source)
@@ -52,7 +56,8 @@ def run_simulate(
     _check_room(job, path)
     say(_in_words(job))
     with output.staged() as draft:
-        found = write_simulation(job, draft, compute, units, {STAMP_ATTRIBUTE: output.stamp})
+        attrs = mapping | {STAMP_ATTRIBUTE: output.stamp}
+        found = write_simulation(job, draft, compute, units, attrs)
     exact = found["exact"] == "true"
     warnings: tuple[str, ...] = (
         () if exact else (f"The simulation is approximate: it uses a {found['method']}.",)
@@ -83,6 +88,7 @@ def write_simulation(
     blank = np.broadcast_to(np.nan, (job.n, len(job.sites)))
     like = replace(job.observations(blank, chunks.attributes), units=units)
     dataset = outline(like).assign_attrs(attrs or {})
+    dataset = conforming(dataset, "Fields simulated by Tailfield", dataset.attrs)
     with field_writer(path, dataset, job.chunk_rows) as write, progress("Fields", job.n) as advance:
         for chunk, values in chunks:
             write(job.rows(chunk), values)

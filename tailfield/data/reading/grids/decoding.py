@@ -11,7 +11,7 @@ import xarray as xr
 from netCDF4 import default_fillvals
 
 from tailfield.data.records import dates
-from tailfield.data.records.netcdf import plain_array
+from tailfield.data.records.netcdf import COUNT_UNITS, YEAR_UNITS, plain_array
 from tailfield.errors import InputError
 
 _SINCE = re.compile(r"\s*(\w+?)s?\s+since\s+(.+)", re.IGNORECASE)
@@ -67,12 +67,17 @@ def read_label(variable: xr.Variable) -> np.ndarray:
 def has_dates(variable: xr.Variable) -> bool:
     if variable.dtype.kind == "O" and variable.size:
         return dates.is_dated(np.ravel(variable[(0,) * variable.ndim].values))
-    return variable.dtype.kind == "M" or _SINCE.match(str(variable.attrs.get("units"))) is not None
+    return variable.dtype.kind == "M" or _SINCE.match(_time_units(variable)) is not None
+
+
+def _time_units(variable: xr.Variable) -> str:
+    units = str(variable.attrs.get("units", ""))
+    return "" if units in (YEAR_UNITS, COUNT_UNITS) else units
 
 
 def read_times(variable: xr.Variable, source: str) -> np.ndarray:
     """Dates where the variable gives them, else its numbers."""
-    values, units = np.asarray(variable.values), str(variable.attrs.get("units", ""))
+    values, units = np.asarray(variable.values), _time_units(variable)
     calendar = str(variable.attrs.get("calendar", "standard")).lower()
     try:
         if values.dtype.kind in "US" or (values.dtype.kind == "O" and not has_dates(variable)):

@@ -23,6 +23,7 @@ from tailfield.data.records.calendar import MEMBER, METHOD, PART_OF_THE_TIME
 from tailfield.data.records.lazy import LazyRecord, no_values
 from tailfield.data.records.netcdf import LAYOUT, MAPPING
 from tailfield.data.records.observations import Observations, from_dataset
+from tailfield.data.records.units import STATED_UNITS
 
 _SMALL_READ = 2**18  # Values: below this, one read of a whole box beats several of its parts.
 
@@ -142,7 +143,7 @@ def _outline(
         sites=space.sites,
         times=times,
         name=str(name),
-        units=str(attrs.get("units", "")),
+        units=str(attrs.get("units", attrs.get(STATED_UNITS, ""))),
         labels=labels,
         site_labels=site_labels
         if space.sites.grid

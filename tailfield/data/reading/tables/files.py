@@ -1,7 +1,7 @@
 """Any number of tables as one record: a file a station, a file a year, or both."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,10 +22,11 @@ from tailfield.data.space.places import checked_sites
 from tailfield.data.space.sites import Sites
 from tailfield.feedback import some_of
 
+_MONTH = 30 * dates.DAY
 _STEP_NAMES = {
     dates.DAY: "daily",
     3600: "hourly",
-    30 * dates.DAY: "monthly",
+    _MONTH: "monthly",
     365 * dates.DAY: "yearly",
 }
 
@@ -149,7 +150,7 @@ def _of_one_step(parts: list[LazyRecord]) -> tuple[list[LazyRecord], list[str]]:
     spans = np.array([_span(p) for p, step in zip(parts, steps, strict=True) if step == best])
     kept, others = [], []
     for part, step in zip(parts, steps, strict=True):
-        start, stop = _span(part)
+        step, (start, stop) = step or _irregular_step(part.outline.times, counts), _span(part)
         # An hourly record may carry on from a three-hourly one.
         follows = (step or 0) < dates.DAY > best and (start > spans.max() or stop < spans.min())
         if step in (None, best) or follows:
@@ -163,6 +164,16 @@ def _of_one_step(parts: list[LazyRecord]) -> tuple[list[LazyRecord], list[str]]:
         f"{len(others):,} with another time step ({some_of(others, 2)}); to read those, name them "
         "alone."
     ]
+
+
+def _irregular_step(times: np.ndarray, steps: Collection[int]) -> int | None:
+    """Which of the other files' steps a short or gappy record has."""
+    if not dates.is_dated(times):
+        return None
+    if _MONTH in steps and (dates.date_parts(times).day == 1).all():
+        return _MONTH
+    usual = dates.usual_step(dates.to_seconds(times))
+    return max((step for step in steps if step <= min(usual or 0, dates.DAY)), default=None)
 
 
 def _span(part: LazyRecord) -> tuple[float, float]:
