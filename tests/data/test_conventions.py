@@ -12,7 +12,9 @@ from tests.data.samples import NAMES, grid, save, stations
 
 
 def test_a_projection_and_units_are_kept(tailfield):
-    projected = grid().rename(lon="x", lat="y").assign(osgb=((), 0, {"crs_wkt": CRS(27700).to_wkt()}))
+    projected = (
+        grid().rename(lon="x", lat="y").assign(osgb=((), 0, {"crs_wkt": CRS(27700).to_wkt()}))
+    )
     projected.pr.attrs["grid_mapping"] = "osgb"
     projected["x"].attrs["units"] = projected["y"].attrs["units"] = "km"
 

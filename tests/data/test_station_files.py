@@ -168,9 +168,14 @@ def test_two_stations_with_one_name_and_two_gauges_at_one_place_are_kept():
     head, form, _ = HEADED["cells"]
     folder("{c}.csv", head, form)
     edit("in/0877.csv", "KILLARD", "EAST FORK")
-    write("in/2.csv", head.format(n="TWIN", lon=-0.5, lat=54.0, h=48) + rows(0, form))
+    write("in/2.csv", head.format(n="ST ANNE", lon=-0.5, lat=54.0, h=48) + rows(0, form))
     read = open_observations("in")
-    assert read.sites.names.tolist() == ["EAST FORK (0412)", "EAST FORK (0877)", "ST ANNE", "TWIN"]
+    assert read.sites.names.tolist() == [
+        "EAST FORK (0412)",
+        "EAST FORK (0877)",
+        "ST ANNE (1530)",
+        "ST ANNE (2)",
+    ]
     np.testing.assert_array_equal(read.values, RAIN[:, [0, 1, 2, 0]])
 
 

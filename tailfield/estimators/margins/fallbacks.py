@@ -14,6 +14,7 @@ ENOUGH_VALUES = 20
 FEWEST_EXCESSES = 3
 _WEAK_PRECISION = 1 / 0.5**2
 _FIRM_PRECISION = 1 / 0.15**2
+_STEEP, _BOUNDED_SHAPE = -0.8, -0.99  # At −1 itself the density is undefined at the end.
 _MOST_WILD = 5  # At each end. A resampled record holds a wild value more than once.
 _WILD_GAP = 10.0  # On the exponential scale: chance leaves such a gap at a few sites in 10,000.
 
@@ -26,6 +27,7 @@ class Treatment(IntEnum):
     IMPLAUSIBLE = 2
     MOMENTS = 3
     RANKS = 4
+    BOUNDED = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +51,38 @@ def fit_sites(samples: Samples) -> SiteFits:
     treatment = np.select(
         [short, ~(converged & plausible)], [Treatment.SHORT, Treatment.IMPLAUSIBLE]
     ).astype(np.int8)
-    doubtful = np.flatnonzero(treatment)
+    doubtful, steep = np.flatnonzero(treatment), ~short & (shape < _STEEP)
     coefficients[doubtful], converged = maximise(kept.take(doubtful), _FIRM_PRECISION, typical)
     # Ties can pull a shape far from even a firm prior.
     failed = doubtful[~converged | (np.abs(coefficients[doubtful, -1] - typical) > 0.6)]
     coefficients[failed], treatment[failed] = by_moments(kept.take(failed)), Treatment.MOMENTS
+    # One steep site among others is chance, unless even the prior could not hold it.
+    common = len(steep) >= 3 and steep.mean() >= 0.5
+    bounded = steep & (treatment >= (Treatment.IMPLAUSIBLE if common else Treatment.MOMENTS))
+    if coefficients.shape[1] <= 3 and len(sites := _with_open_top(kept, np.flatnonzero(bounded))):
+        coefficients[sites], treatment[sites] = _up_to_a_bound(kept.take(sites)), Treatment.BOUNDED
     return SiteFits(kept, coefficients, treatment, samples.count - kept.count, typical)
+
+
+def _with_open_top(samples: Samples, sites: np.ndarray) -> np.ndarray:
+    """Those of the sites whose shape was not merely pulled down by ties at the largest value."""
+    values = samples.values[sites]
+    ties = np.count_nonzero(values == np.nanmax(values, axis=1, keepdims=True), axis=1)
+    return sites[ties <= 0.1 * samples.count[sites]]
+
+
+def _up_to_a_bound(samples: Samples) -> np.ndarray:
+    """The fit at ξ = −1, where the likelihood has no maximum inside the support.
+
+    There the GEV is an upper end less an exponential, and the GPD is uniform. The end lies one
+    expected spacing, scale / n, above the largest value.
+    """
+    top, count = np.nanmax(samples.values, axis=1), samples.count
+    shape = np.full(len(top), _BOUNDED_SHAPE)
+    if samples.design is None:
+        return np.column_stack([np.log(-shape * top * (1 + 1 / count)), shape])
+    scale = (top - np.nanmean(samples.values, axis=1)) * count / (count - 1)
+    return np.column_stack([top + scale / count + scale / shape, np.log(scale), shape])
 
 
 def _typical(shapes: np.ndarray) -> float:

@@ -46,6 +46,11 @@ def fallbacks(margins: Margins, values: str, simplest: str) -> Troubles:
             "do not trust return levels there.",
         ),
         (
+            treatment == Treatment.BOUNDED,
+            f"the {values} crowd against an upper bound, so the {family}'s shape is set to its "
+            "limit of −1, and no level lies much above the largest value seen.",
+        ),
+        (
             treatment == Treatment.RANKS,
             f"fewer than {FEWEST_EXCESSES} values lie above the threshold, so ranks stand in for "
             "the tail, and no level passes the largest value seen.",

@@ -152,3 +152,11 @@ def test_sites_that_cannot_be_fitted_are_named(fill, words):
     values[:, 1] = fill
     with pytest.raises(InputError, match=words):
         fit_margins(observed(values), "gev")
+
+
+@pytest.mark.parametrize("times", [60, 300])
+def test_maxima_that_crowd_against_a_bound_keep_it(times):
+    margins, warnings = fit_margins(observed(maxima(times, shape=-1)), "gev")
+    level = stats.genextreme.isf(0.01, 1, 30, 8)
+    np.testing.assert_allclose(margins.overall_level(0.01), level, atol=40 / times)
+    assert any("upper bound" in warning for warning in warnings)

@@ -42,9 +42,12 @@ def read_tables(sources: Sequence[Any], found: Mapping[Path, bool], request: Req
         return LazyRecord.of(read_table(source, batch), name)
 
     parts, notes = gather(sources, found, read)
-    parts = _named_apart(parts) if listed is None else _spelled_alike(parts, listed)
-    for keep in (_of_one_step, _latest_editions) + (_placed,) * (listed is None):
+    parts = parts if listed is None else _spelled_alike(parts, listed)
+    for keep in (_of_one_step, _latest_editions):
         parts, more = keep(parts)
+        notes += more
+    if listed is None:
+        parts, more = _placed(_named_apart(parts))
         notes += more
     if "value" in request.columns:  # The files may call that column anything.
         parts = [part.described(name=parts[0].outline.name) for part in parts]
@@ -59,28 +62,39 @@ def _renamed(part: LazyRecord, names: Sequence[str]) -> LazyRecord:
 
 
 def _named_apart(parts: list[LazyRecord]) -> list[LazyRecord]:
-    """Stations at two places may share a name, or a file's name. The path then tells them apart.
+    """Two stations may share a name, or a file's name. The path then tells them apart.
 
-    A code that two places share is left for `join` to refuse.
+    A code that two stations share is left for `join` to refuse.
     """
-
-    def called(part: LazyRecord) -> str | None:
+    namesakes = defaultdict(list)
+    for k, part in enumerate(parts):
         names, label = part.outline.sites.names, part.outline.site_labels.get("name", [""])
-        loose = len(names) == 1 and names[0] in (label[0], stem_of(Path(part.source)))
-        return str(names[0]) if loose else None
-
-    places: dict[str | None, dict[bytes, Path]] = defaultdict(dict)
-    for part in parts:
-        places[called(part)].setdefault(part.outline.sites.coords.tobytes(), Path(part.source))
-    renamed = []
-    for part in parts:
-        if (name := called(part)) is not None and len(places[name]) > 1:
-            path = places[name][part.outline.sites.coords.tobytes()]
-            alike = len({stem_of(other) for other in places[name].values()}) < len(places[name])
+        if len(names) == 1 and names[0] in (label[0], stem_of(Path(part.source))):
+            namesakes[str(names[0])].append(k)
+    parts = list(parts)
+    for name, files in namesakes.items():
+        # Each file goes with the first that may be of its station.
+        first = {
+            k: next(n for n in files if n == k or _one_station(parts[n], parts[k])) for k in files
+        }
+        paths = {n: Path(parts[n].source) for n in first.values()}
+        alike = len(set(map(stem_of, paths.values()))) < len(paths)
+        for k in files if len(paths) > 1 else ():
+            path = paths[first[k]]
             own = path.absolute().parent.name if alike else stem_of(path)
-            part = _renamed(part, [own if name == stem_of(path) else f"{name} ({own})"])
-        renamed.append(part)
-    return renamed
+            parts[k] = _renamed(parts[k], [own if name == stem_of(path) else f"{name} ({own})"])
+    return parts
+
+
+def _one_station(one: LazyRecord, other: LazyRecord) -> bool:
+    """They lie at one place, and agree at most of the wet times that they share."""
+    if not np.array_equal(one.outline.sites.coords, other.outline.sites.coords, equal_nan=True):
+        return False
+    ticks = [dates.ordinals(part.outline.times) for part in (one, other)]
+    _, ours, theirs = np.intersect1d(ticks[0], ticks[1], return_indices=True)
+    first, second = one.load().values[ours], other.load().values[theirs]
+    differ, agree = np.abs(first - second) > 0, (first == second) & (first != 0)
+    return bool(differ.sum() <= agree.sum())
 
 
 def _spelled_alike(parts: list[LazyRecord], listed: SiteList) -> list[LazyRecord]:
@@ -188,7 +202,9 @@ def _latest_editions(parts: list[LazyRecord]) -> tuple[list[LazyRecord], list[st
     for k, part in enumerate(parts):
         day = date_in_name(Path(part.source))
         if day is not None and part.outline.times.dtype.kind == "M":
-            editions[tuple(part.outline.sites.names)].append((day, *_span(part), k))
+            editions[*part.outline.sites.names, part.outline.sites.coords.tobytes()].append(
+                (day, *_span(part), k)
+            )
     old: set[int] = set()
     for own in editions.values():
         latest, first, last, _ = max(own)
