@@ -29,7 +29,7 @@ _FOREIGN = {
     rb"([\x01\r\n\w ]{0,60}\n)?GRIB...[\x01\x02]": "is a GRIB file; install cfgrib and "
     + _PYTHON.format("xarray", "open_dataset('FILE', engine='cfgrib')"),
     rb"II[*+]\0|MM\0[*+]": "is a GeoTIFF; install rioxarray and "
-    + _PYTHON.format("rioxarray", "open_rasterio('FILE', masked=True)"),
+    + _PYTHON.format("rioxarray", "open_rasterio('FILE', masked=True).rename('z')"),
     rb"RD[XAB][23]\n": "is an R data file; in R, save its table with "
     "`write.csv(get(load('FILE')[1]), 'out.csv')`",
     rb"[XB]\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n": "is an R data file; in R, save its table with "

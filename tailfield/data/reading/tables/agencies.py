@@ -36,7 +36,11 @@ def recognised(text: str, source: str) -> Table | None:
 
 def ghcn_units(name: str, site: str, values: np.ndarray) -> str:
     """GHCN-Daily's own files hold whole numbers of these units, and do not say so."""
-    if not re.fullmatch(_GHCN_ID, site) or not site[-4:].isdecimal() or (values % 1 > 0).any():
+    if (
+        not re.fullmatch(_GHCN_ID, site)
+        or not site[-4:].isdecimal()
+        or (values > np.floor(values)).any()
+    ):
         return ""
     return next((unit for names, unit in _GHCN_UNITS.items() if re.fullmatch(names, name)), "")
 

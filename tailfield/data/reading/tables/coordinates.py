@@ -71,7 +71,7 @@ def _degrees(table: Table, axis: int, request: Request) -> np.ndarray:
         # What is no angle must be a gap, or be refused with its line.
         read_numbers(table.blanked(axis, ~np.isnan(np.array(angles, float))[code]), [axis], plain)
         degrees = np.array(angles, dtype=float)[code]
-    for unit, share in () if (degrees % 1 > 0).any() else _SUBDIVISIONS.items():
+    for unit, share in () if (degrees > np.floor(degrees)).any() else _SUBDIVISIONS.items():
         for k in _beside(table, axis, unit):
             part = np.nan_to_num(read_numbers(table, [k], plain, below_thousand=True)[:, 0])
             sign = np.where(np.signbit(degrees) | (part < 0), -1, 1)

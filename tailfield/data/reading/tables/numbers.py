@@ -81,9 +81,11 @@ def read_numbers(
         return table.cell(row, columns[texts[k]])
 
     if (unread := ~(words.number | words.gap | words.trace)).any():
+        slight = matching(words.text.filter(unread), r"(<|t|sp|ip).*").any()
         raise InputError(
             f"{first(unread)}, which is not a number; "
-            "correct it, or name it with --missing if it marks a gap, or with --trace."
+            "correct it, or name it with --missing if it marks a gap"
+            f"{', or with --trace if a trace' * int(slight)}."
         )
     mark = None
     if words.ambiguous.any() and not below_thousand:
