@@ -19,7 +19,7 @@ def analyze(
     ),
     force: Force = False,
 ) -> Outcome:
-    """Compare models on held-out sites, then bootstrap the best: the main job."""
+    """Choose the family and the geometry on held-out data, then bootstrap the best."""
     observations = reading.open(data)
     with tracking.tracker() as tracker:
         from tailfield.estimators.spec import FitSpec

@@ -34,7 +34,7 @@ _SHARES_OF_SITES = (0.1, 0.25, 0.5, 0.75)
 _PATTERNS_OF_GAPS = 300
 _RUNS = 20  # They stand for years in a record that has none.
 _RESAMPLES = 1000
-_EVENT_VALUES, _FEWEST_EVENTS, _MOST_EVENTS = 4_000_000, 6000, 60_000
+_EVENT_VALUES, _FEWEST_EVENTS, _MOST_EVENTS = 4_000_000, 6000, 40_000
 
 
 @dataclass(frozen=True, eq=False)

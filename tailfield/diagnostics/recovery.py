@@ -10,12 +10,17 @@ from tailfield.models.model import Model
 
 _MOST_PAIRS = 100_000
 _MOST_PARTNERS = 1000
+_FADING_LEVEL = 0.95
 
 
 def chi_rmse(fitted: Model, truth: Model, sites: Sites) -> float:
-    """The root-mean-square error of χ over the pairs of these sites, or a sample of them."""
+    """The root-mean-square error of χ over the pairs of these sites, or a sample of them.
+
+    Where the true dependence fades its limit is 0, so χ is taken at the level 0.95.
+    """
     ends = sample_pairs(sites, _MOST_PAIRS, "simple")
-    error = fitted.pair_chi(sites, *ends) - truth.pair_chi(sites, *ends)
+    level = _FADING_LEVEL if truth.process.methods and not truth.process.lasting else None
+    error = fitted.pair_chi(sites, *ends, level) - truth.pair_chi(sites, *ends, level)
     return float(np.sqrt(np.mean(error**2)))
 
 

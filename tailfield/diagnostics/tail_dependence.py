@@ -14,7 +14,7 @@ from tailfield.estimators.result import Fit
 from tailfield.registries import FAMILIES
 
 _TIME_BLOCKS = 30
-_MOST_VALUES = 3_000_000
+_MOST_VALUES = 8_000_000
 _FEWEST_TIMES = 30
 _SIGNIFICANCE = 0.01
 _LEAST_DECAY = 0.04
@@ -89,7 +89,7 @@ def independence_warning(observations: Observations) -> str | None:
         f"The data look asymptotically independent: mean χ falls from {found.chi[0]:.2f} at the "
         f"level {found.levels[0]:.3g} to {found.chi[1]:.2f} at {found.levels[1]:.3g}, so "
         "r-pareto and max-stable models will overstate how widely rarer events strike; "
-        "compare --process inverted-brown-resnick."
+        "`tailfield analyze` with no --process compares families whose dependence fades."
     )
 
 

@@ -13,6 +13,7 @@ from tailfield.data.memory.slices import bounded_slices
 from tailfield.estimators.margins.rank import uniform_scores
 
 _VALUES_A_CHUNK = 2**17
+_ENOUGH_SHARED_ROWS = 500
 
 
 def rank_levels(values: np.ndarray) -> np.ndarray:
@@ -44,6 +45,13 @@ def count_together(
     """How often the flags `one` at a pair's first site and `other` at its second both hold."""
     one, other = np.packbits(one, axis=1), np.packbits(other, axis=1)
     return _by_pair(lambda a, b: np.bitwise_count(a & b).sum(1), one, other, first, second)
+
+
+def overlap_enough(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Which pairs share rows enough for a measure of their own: 500, or half a typical record."""
+    seen = np.ascontiguousarray(~np.isnan(values).T)
+    wanted = min(_ENOUGH_SHARED_ROWS, np.median(seen.sum(axis=1)) / 2)
+    return count_together(seen, seen, first, second) >= wanted
 
 
 def madogram_chi(levels: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

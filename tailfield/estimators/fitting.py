@@ -18,6 +18,7 @@ from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.models.margins import standardise
 from tailfield.models.model import Model
+from tailfield.models.scales import from_survival, to_survival
 
 FEWEST_WARPED_SITES = 10
 
@@ -41,6 +42,9 @@ def fit(
     margins = margins_for(observations, spec) if margins_of is None else margins_of.model.margins
     if margins_of is not None and margins_of.model.process.scale == spec.family.scale:
         values = margins_of.standardised
+    elif margins_of is not None and margins is not None:
+        survival = to_survival(margins_of.standardised, margins_of.model.process.scale)
+        values = from_survival(survival, spec.family.scale)
     else:
         values = standardise(observations, margins, spec.family.scale)
     blocks = time_blocks(observations, spec.block) if with_errors or start is None else None

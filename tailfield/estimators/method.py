@@ -27,7 +27,7 @@ class Method(ABC):
     tail_only: ClassVar[bool] = False  # Whether it has a threshold even where none is given.
     score_name: ClassVar[str]  # The key of `pair_loss` among the scores.
     loss_in_words: ClassVar[str]
-    loss_is_misfit: ClassVar[bool] = False  # Whether `pair_loss` is 0 at best.
+    loss_is_misfit: ClassVar[bool] = False  # Whether an analysis's held-out loss is 0 at best.
 
     def check(self, spec: FitSpec) -> None:
         """Refuse values of its options that it cannot use."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,12 @@ class Fit:
         pass for dependence. For checks that use ranks."""
         moving = self.model.margins is not None and self.model.margins.varies_by_row
         return replace(self.data, values=self.standardised) if moving else self.data
+
+    def changed(self, **fields: Any) -> Fit:
+        """A copy with other fields but the same data and margins, and so `standardised` values."""
+        other = replace(self, **fields)
+        vars(other).update(vars(self) | fields)
+        return other
 
     def __getstate__(self) -> dict[str, object]:
         """Workers are sent the data once, not twice."""

@@ -91,4 +91,5 @@ class PairCounts:
         counts = self.counts[self.counts.any(axis=1)].astype(float)
         shares = counts / counts.sum(axis=1, keepdims=True) / (1 + (CELLS[0] < CELLS[1]))
         filled = counts > 0
-        return float(-counts[filled] @ np.log(shares[filled]) + (filled.sum() - len(counts)) / 2)
+        free = np.maximum(filled.sum(axis=1) - _BINS, 0).sum()  # Ranks fix each bin's total.
+        return float(-counts[filled] @ np.log(shares[filled]) + free / 2)

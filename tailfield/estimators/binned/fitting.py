@@ -62,11 +62,14 @@ def fit_counts(problem: Problem, table: PairCounts) -> Estimate:
             _descend(model, problem, table)
         model = replace(problem, spec=spec.replace(warp=warp)).warped(model)
     optimum = _descend(model, problem, table)
+    if not optimum.converged and len(optimum.curve) <= spec.max_steps:
+        again = _descend(model, problem, table)  # The loss's scale was measured far from here.
+        optimum = replace(again, curve=optimum.curve + again.curve[1:])
     objective = total_loss(model, model.geometry.pairs(problem.sites, *table.pairs), table)
     metrics = {
         "pairs": float(len(table)),
         "joint_exceedances_a_pair": float(table.joint.mean()),
-        "pair_misfit": misfit(objective, table),
+        "pair_misfit": max(misfit(objective, table), 0.0),
     }
     return Estimate(model, replace(optimum, objective=objective), metrics)
 

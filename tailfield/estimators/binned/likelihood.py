@@ -86,5 +86,8 @@ def total_loss(model: Model, gamma: np.ndarray, table: PairCounts) -> float:
 
 
 def misfit(loss: float, table: PairCounts) -> float:
-    """The deviance beyond what chance gives, for each time that a site of a pair is extreme."""
-    return max(2 * (loss - table.least_loss()), 0) / max(int(table.counts[:, 1:].sum()), 1)
+    """The deviance beyond what chance gives, for each time that a site of a pair is extreme.
+
+    It is about 0 for the true law, and may fall a little below by chance.
+    """
+    return 2 * (loss - table.least_loss()) / max(int(table.counts[:, 1:].sum()), 1)

@@ -15,11 +15,13 @@ from tailfield.diagnostics import madogram as fm
 from tailfield.diagnostics.conditional import conditional_extremes
 from tailfield.diagnostics.tail_dependence import chi_by_level, level_range
 from tailfield.diagnostics.triplewise import empirical_triplewise, model_triplewise, transects
+from tailfield.estimators.empirical import overlap_enough
 from tailfield.models.model import Model
 from tailfield.platform.reports.page import Report, number, panels
 
 _MOST_PAIRS = 1500
 _MOST_VALUES = 4_000_000
+_MOST_RANKED = 8_000_000
 _FEWEST_TIMES = 20
 _BINS = 10
 _DOTS = {"s": 6, "alpha": 0.4, "linewidths": 0}
@@ -37,9 +39,13 @@ class _Pairs:
 
     @classmethod
     def sample(cls, data: Observations, model: Model | None) -> _Pairs:
-        affordable = _MOST_VALUES // len(data)
-        count = _MOST_PAIRS if len(data.sites) <= affordable else max(affordable // 2, 50)
-        first, second = sample_pairs(data.sites, min(count, _MOST_PAIRS))
+        """Among as many sites as can be ranked quickly, and of those that overlap in time."""
+        rng = np.random.default_rng(0)
+        some = np.sort(rng.permutation(len(data.sites))[: max(_MOST_RANKED // len(data), 20)])
+        pairs = np.array(sample_pairs(data.sites.take(some), 2 * _MOST_PAIRS))
+        if (enough := overlap_enough(data.values[:, some], *pairs)).any():
+            pairs = pairs[:, enough]
+        first, second = some[pairs[:, np.sort(rng.permutation(pairs.shape[1])[:_MOST_PAIRS])]]
         distances = {"on the map": data.sites.distances(first, second)}
         if model and model.geometry.warped:
             points = model.geometry.points(data.sites).cpu().numpy()
@@ -136,10 +142,10 @@ def _add_madogram(report: Report, pairs: _Pairs) -> str:
 
 
 def _model_theta(pairs: _Pairs, length: int) -> np.ndarray:
-    """θ of maxima over `length` rows. Where dependence fades it is log C(q, q) / log q at their
-    median, and climbs toward 2 as the blocks grow."""
+    """θ of maxima over `length` rows. It is log C(q, q) / log q at their median, which
+    climbs toward 2 as the blocks grow where dependence fades."""
     assert pairs.model is not None
-    if pairs.model.process.lasting:
+    if pairs.model.events is not None:
         return 2 - pairs.model_chi(None)
     q = 0.5 ** (1 / length)
     return np.log(2 * q - 1 + (1 - q) * pairs.model_chi(q).clip(1e-300)) / np.log(q)

@@ -15,6 +15,8 @@ from tailfield.platform.reports.page import Report, number, panels
 
 Bounds = Mapping[str, tuple[float, float]]
 
+_COVARIANCE = ("cov11", "cov12", "cov22")  # The table of details has these.
+
 
 def model_name(spec: FitSpec) -> str:
     geometry = "regions" if spec.regional else "no warp" if spec.warp == "none" else spec.warp
@@ -29,11 +31,7 @@ def parameter_lines(values: Mapping[str, float], bounds: Bounds) -> list[str]:
 
 def parameters_in_words(fit: Fit, bounds: Bounds) -> str:
     values, unit = fit.parameters, fit.data.sites.distance_unit
-    names = [
-        name
-        for name in ("sill", "range", "smoothness", *fit.model.process.summary())
-        if name in values
-    ]
+    names = ["sill", "range"] if fit.spec.regional else [n for n in values if n not in _COVARIANCE]
     parts = [
         f"{name} {_with_bounds(name, values, bounds, f' {unit}' if name == 'range' else '')}"
         for name in names

@@ -7,6 +7,7 @@ import numpy as np
 from tailfield.data.space.pairs import sample_pairs
 from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.agreement import chi_level, chi_name, empirical_chi
+from tailfield.estimators.empirical import overlap_enough
 from tailfield.estimators.result import Fit
 from tailfield.models.model import Model
 from tailfield.platform.reports.maps import map_points, scatter_sites, site_map
@@ -56,12 +57,23 @@ def _warped(model: Model, sites: Sites) -> np.ndarray:
     return np.column_stack([fields["warped_x"], fields["warped_y"]])
 
 
+def _measured_chi(
+    fit: Fit, values: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
+    """NaN, which is not drawn, for pairs that share too few rows."""
+    chi, enough = (
+        empirical_chi(values, fit.data.sites, fit.spec, first, second),
+        overlap_enough(values, first, second),
+    )
+    return np.where(enough, chi, np.nan) if enough.any() else chi
+
+
 def _add_chi_by_distance(
     report: Report, fit: Fit, values: np.ndarray, stationary: Model | None
 ) -> None:
     sites, level = fit.data.sites, chi_level(fit.spec)
     first, second = sample_pairs(sites, _PLOTTED_PAIRS, "stratified")
-    empirical = empirical_chi(values, sites, fit.spec, first, second)
+    empirical = _measured_chi(fit, values, first, second)
     views = [("On the map", sites.distances(first, second), fit.model)]
     if fit.model.geometry.warped:
         plane = _warped(fit.model, sites)
@@ -103,7 +115,7 @@ def _add_chi_maps(report: Report, fit: Fit, values: np.ndarray) -> None:
         ends = np.full_like(everywhere, site), everywhere
         fields = {
             "Model": fit.model.pair_chi(sites, *ends, chi_level(fit.spec)),
-            "Data": empirical_chi(values, sites, fit.spec, *ends),
+            "Data": _measured_chi(fit, values, *ends),
         }
         for panel, (name, chi) in zip(axes[column :: len(references)], fields.items(), strict=True):
             title = f"{name}, around {sites.names[site]}"

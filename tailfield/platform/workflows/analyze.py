@@ -1,4 +1,4 @@
-"""`analyze`: margins, candidates on held-out sites, the best on all sites, and its bootstrap."""
+"""`analyze`: margins, candidates on held-out data, the best on all of it, and its bootstrap."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -10,13 +10,19 @@ from tailfield.cluster.resumable import task_map
 from tailfield.cluster.runtime import connect
 from tailfield.data.outputs import Output
 from tailfield.data.records.observations import Observations
-from tailfield.diagnostics.comparison import STATIONARY, Comparison, Verdict, compare
+from tailfield.data.records.usable_sites import share_a_place
+from tailfield.diagnostics.back_test import fit_back_test
+from tailfield.diagnostics.comparison.by_sites import Comparison, compare
+from tailfield.diagnostics.comparison.by_years import compare_by_years
+from tailfield.diagnostics.comparison.candidates import candidates, suits_series
+from tailfield.diagnostics.comparison.verdict import STATIONARY, Verdict
 from tailfield.errors import InputError
 from tailfield.estimators import fitting
-from tailfield.estimators.candidates import candidates
-from tailfield.estimators.defaults import describe
+from tailfield.estimators.defaults import describe, usual_margins
+from tailfield.estimators.problem import TaskMap
+from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.feedback import say, warn
+from tailfield.feedback import quiet, say, warn
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.reports.analysis import Analysis, analysis_report
 from tailfield.platform.reports.fit import model_name
@@ -36,10 +42,12 @@ from tailfield.platform.workflows.fit import (
     store_fit,
     with_recovery,
 )
+from tailfield.products.outlook import Outlook
 from tailfield.products.resampling.replicates import Resampler
 
 _FEWEST_SITES = 5
 _MANY_SITES = 400
+_MOST_SHOWN_RIVALS = 3
 _REPLICATES, _REPLICATES_FOR_MANY_SITES = 60, 30
 
 Addition = Callable[[Analysis, Report, Path], dict[str, float]]
@@ -57,18 +65,21 @@ def run_analyze(
 ) -> Outcome:
     """`addition` may add to the report and the folder, and returns further metrics."""
     data = data.hashed()
-    base = fitting.check(data, spec)
+    if spec.nugget is None and share_a_place(data.sites):
+        spec = spec.replace(nugget=True)
+    if (series := suits_series(spec, data)) is not None and series.process is None:
+        series = series.filled(margins=usual_margins(series, data, tail=True))
+    base = fitting.check(data, series or spec)
     if len(data.sites) < _FEWEST_SITES:
         raise InputError(f"Holding sites out needs {_FEWEST_SITES} or more; use `fit` for these.")
     replicates = replicates or (
         _REPLICATES if len(data.sites) <= _MANY_SITES else _REPLICATES_FOR_MANY_SITES
     )
-    specs = candidates(spec, data)
-    identity = fit_identity(data, base) | {"B": replicates, "candidates": list(specs)}
+    identity = fit_identity(data, base) | {"B": replicates, "process": spec.process}
     output = Output(path, "analyze", identity, force)
-    say(f"Analyzing with {describe(specs[STATIONARY])} -B {replicates}")
     run = tracker.start("analyze", f"analysis of {data.name}", run_params(data, base))
-    analysis = _analyze(data, specs, replicates, compute)
+
+    analysis = _analyze(data, series or spec, series is not None, replicates, compute)
     fit, bootstrap, report = analysis.fit, analysis.bootstrap, analysis_report(analysis)
     with output.staged() as folder:
         metrics = addition(analysis, report, folder) if addition else {}
@@ -76,8 +87,9 @@ def run_analyze(
         store_bootstrap(bootstrap, folder)
         report.write(folder)
     metrics |= fit.metrics | bootstrap.metrics() | _holdout_metrics(analysis.verdict)
+    metrics |= analysis.back_test.metrics() | analysis.outlook.metrics()
     run.metrics(fit.parameters | metrics)
-    _record(tracker, run, analysis, specs, path)
+    _record(tracker, run, analysis, path)
     warn(*report.warnings)
     return replace(
         fit_outcome(fit, run, path),
@@ -94,38 +106,66 @@ def run_analyze(
 
 
 def _analyze(
-    data: Observations, specs: dict[str, FitSpec], replicates: int, compute: Compute
+    data: Observations, spec: FitSpec, by_years: bool, replicates: int, compute: Compute
 ) -> Analysis:
-    base = specs[STATIONARY]
-    stationary = fitting.fit(data, base)
-    Resampler(stationary)  # Too few blocks should be refused now, not after the comparison.
+    notes: list[str] = []
+    specs = {} if by_years else candidates(spec, data)
+    first = specs.get(STATIONARY) or fitting.check(data, spec)
+    shown = spec if by_years else first
+    say(f"Analyzing with {describe(shown)} -B {replicates}")
+    plain = fitting.fit(data, first.estimator.for_analysis(first, len(data.sites)))
+    Resampler(plain)  # Too few blocks should be refused now, not after the comparison.
     # The bootstrap needs Ray in any case, so the comparison has it from the start.
     with nullcontext() if compute.in_process else connect(compute):
-        fit, spread = stationary, task_map(compute)
-        verdict = compare(Comparison(replace(data, values=stationary.standardised), specs), spread)
-        if verdict.best != STATIONARY:
-            say(f"Refitting {verdict.best} on all sites.")
-            fit = with_recovery(
-                fitting.fit(data, specs[verdict.best], task_map=spread, margins_of=stationary)
-            )
+        spread = task_map(compute)
+        if by_years:
+            verdict = compare_by_years(spec, plain.steady_data, spread)
+        else:
+            verdict = compare(Comparison(replace(data, values=plain.standardised), specs), spread)
+        fit, stationary = _refit(plain, verdict, spread)
+        del plain
+        trusted = [
+            rival.model
+            for rival, name in zip(fit.rivals, verdict.rivals, strict=True)
+            if verdict.passes(name)
+        ]
+        outlook = Outlook.of(fit, trusted[:_MOST_SHOWN_RIVALS], spread)
         # A search for regions in every replicate would take too long here; `bootstrap` does it.
-        resampler = Resampler(fit, base.seed, hold_warp=fit.spec.regional)
+        resampler = Resampler(replace(fit, rivals=()), spec.seed, hold_warp=fit.spec.regional)
         bootstrap = resample(resampler, replicates, None, compute)
-    return Analysis(fit, stationary, verdict, resampler, bootstrap)
+    tested = fit_back_test(fit, seed=spec.seed)
+    return Analysis(fit, stationary, verdict, resampler, bootstrap, tested, outlook, notes)
+
+
+def _refit(plain: Fit, verdict: Verdict, spread: TaskMap) -> tuple[Fit, Fit]:
+    """The winner on all the data, with its rivals; and the stationary model."""
+
+    def refit(name: str, with_errors: bool = False) -> Fit:
+        if (spec := verdict.specs[name]) == plain.spec:
+            return plain
+        options = {"with_errors": with_errors, "task_map": spread, "margins_of": plain}
+        return fitting.fit(plain.data, spec, **options)  # type: ignore[arg-type]
+
+    say(f"Fitting {model_name(verdict.specs[verdict.best])} and its rivals to all the data.")
+    fit = refit(verdict.best, with_errors=True)
+    with quiet():  # A copy forgets its standardised values, which are large.
+        stationary = fit if verdict.best == STATIONARY else replace(refit(STATIONARY))
+        rivals = tuple(replace(refit(name)) for name in verdict.rivals)
+    return with_recovery(fit).changed(rivals=rivals), stationary
 
 
 def _holdout_metrics(verdict: Verdict) -> dict[str, float]:
-    losses = verdict.table.set_index("name")["holdout_loss"]
-    return {"holdout_loss": losses[verdict.best], "stationary_holdout_loss": losses[STATIONARY]}
+    losses, tested = verdict.table.set_index("name")["holdout_loss"], verdict.back_tests
+    found = {"holdout_loss": losses[verdict.best], "stationary_holdout_loss": losses[STATIONARY]}
+    factors = tested[verdict.best].metrics() if verdict.best in tested else {}
+    return found | {f"holdout_{name}": value for name, value in factors.items()}
 
 
-def _record(
-    tracker: Tracker, run: Run, analysis: Analysis, specs: dict[str, FitSpec], path: Path
-) -> None:
+def _record(tracker: Tracker, run: Run, analysis: Analysis, path: Path) -> None:
     fit = analysis.fit
     for row in analysis.verdict.table.to_dict("records"):
         name, error, _ = (row.pop(column) for column in ("name", "error", "rival"))
-        child = tracker.start("candidate", name, specs[name].options(), run)
+        child = tracker.start("candidate", name, analysis.verdict.specs[name].options(), run)
         child.metrics(row)
         child.curve("loss", analysis.verdict.curves[name])
         child.finish("FAILED" if error else "FINISHED")

@@ -46,7 +46,7 @@ def with_recovery(fit: Fit) -> Fit:
         return fit
     from tailfield.diagnostics.partitions import recovery
 
-    return replace(fit, metrics=fit.metrics | recovery(fit))
+    return fit.changed(metrics=fit.metrics | recovery(fit))
 
 
 def fit_identity(data: Observations, spec: FitSpec) -> dict[str, Any]:

@@ -100,3 +100,11 @@ def test_independent_sites_are_said_to_show_no_range():
     sites = tf.Sites.on_grid(4, 4)
     truth = tf.model("r-pareto", sites, range=0.01, risk="max")
     assert any("barely show" in line for line in tf.fit(tf.simulate(truth, sites, 300)).warnings)
+
+
+def test_least_squares_does_not_leap_to_where_every_pair_is_independent(shared):
+    """An uncapped first step ends there on this record, with every χ at 0."""
+    import tailfield as tf
+
+    found = tf.fit(shared / "data" / "australia_summer_tmax.nc")
+    assert found.converged and found.metrics["cep_rmse"] < 0.1

@@ -4,10 +4,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import tailfield as tf
-from tailfield.estimators.candidates import candidates
+from tailfield.diagnostics.comparison.candidates import candidates
 from tailfield.platform.tracking import Tracker
 
 SITES = tf.Sites.on_grid(5, 5)
@@ -46,6 +47,46 @@ def test_stationary_data_are_called_stationary(tailfield):
     found = analyze(tailfield, "r-pareto", 300, "--no-track")
     assert found["best"] == "stationary"
     assert "No warp beats the stationary model" in Path("analysis/report.html").read_text()
+
+
+def test_a_series_gets_the_family_that_fits_and_keeps_the_others(tailfield):
+    rng = np.random.default_rng(0)
+    sites = tf.Sites.from_coords(rng.random((12, 2)))
+    truth = tf.model("gaussian", sites, range=1, smoothness=2, nugget_value=0.1)
+    days = pd.date_range("1991-01-01", "2005-12-31").to_numpy()
+    rain = tf.simulate(truth, sites, len(days), 1)["z"].values.round(2)
+    rain[np.arange(len(days)), np.arange(len(days)) % 12] = np.nan
+    labels = {"elevation": rng.random(12)}
+    tf.Observations(rain, sites, days, "rain", site_labels=labels).to_xarray().to_netcdf("rain.nc")
+    found = tailfield("analyze", "rain.nc", "-B", 3, "--workers", 1, "--no-track", "--json").json
+
+    fit, losses = tf.load("analysis"), {c["name"]: c["holdout_loss"] for c in found["candidates"]}
+    assert found["best"] == "stationary" and len(losses) == len(found["candidates"])
+    assert not fit.model.process.lasting and fit.spec.nugget and not fit.spec.site_covariate
+    assert 0 <= losses["stationary"] < 0.3 * losses["r-pareto stationary with elevation"]
+    assert found["metrics"]["joint_factor_worst"] < 1.3
+    families = {other.spec.process for other in (fit, *fit.rivals)}
+    assert len(families) == 6 and tf.load("analysis/fit/rivals/r-pareto").model.events
+    counted = (tf.simulate(truth, sites, 500_000, 2)["z"].values > np.log(3652.5)).any(axis=1)
+    assert found["metrics"]["rate_k1_10y"] == pytest.approx(365.25 * counted.mean(), rel=0.1)
+    first = re.findall("<li>(.*?)</li>", Path("analysis/report.html").read_text())
+    assert "10-year level is passed" in first[0] and "dependence fades" in " ".join(first)
+
+    kept = tailfield(
+        "analyze",
+        "rain.nc",
+        "--process",
+        "r-pareto",
+        "-B",
+        2,
+        "--workers",
+        1,
+        "--no-track",
+        "-o",
+        "one",
+    )
+    assert kept.out.startswith("No candidate passes the back-test")
+    assert tf.load("one").spec.method == "wls" and not tf.load("one").rivals
 
 
 def test_maxima_compare_families(tailfield):

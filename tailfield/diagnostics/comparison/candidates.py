@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from tailfield.data.records.observations import Observations
-from tailfield.estimators.defaults import resolve
+from tailfield.estimators.defaults import are_maxima, resolve
 from tailfield.estimators.fitting import can_warp
 from tailfield.estimators.spec import FitSpec
 from tailfield.models.process import Process
@@ -11,6 +13,7 @@ from tailfield.registries import FAMILIES
 
 _FEWEST_FOR_LINEAR, _FEWEST_FOR_DEEP, _FEWEST_FOR_FINE, _FEWEST_FOR_REGIONS = 8, 20, 50, 100
 _MOST_FOR_SPLINE = 400
+_ELEVATION = "elevation"
 _SITES_A_REGION, _MOST_REGIONS = 16, 100
 
 
@@ -22,15 +25,46 @@ def candidates(given: FitSpec, data: Observations) -> dict[str, FitSpec]:
     if rivals:
         base = base.replace(process=rivals.pop(0).name, correlation=None)
         changes |= {family.name: {"process": family.name} for family in rivals}
-    warps = _warps(base, count) if can_warp(data, "linear") else []
+    warps = warps_for(base, data)
     changes |= {warp: {"warp": warp} for warp in warps}
     for name in [family.name for family in rivals if family().summary()]:  # The flexible ones.
         changes |= {f"{name} {warp}": {"process": name, "warp": warp} for warp in warps[:1]}
-    if "regions" in base.family.geometries and count >= _FEWEST_FOR_REGIONS:
+    changes |= site_effects_to_try(given, data)
+    plain = not (base.nugget or base.site_covariate)
+    if plain and "regions" in base.family.geometries and count >= _FEWEST_FOR_REGIONS:
         side = int(min(count / _SITES_A_REGION, _MOST_REGIONS) ** 0.5 + 0.5)
         changes["regions"] = {"regions": side * side}
     specs = {name: resolve(base.replace(**change), data) for name, change in changes.items()}
     return {name: spec.estimator.for_analysis(spec, count) for name, spec in specs.items()}
+
+
+def site_effects_to_try(given: FitSpec, data: Observations) -> dict[str, dict[str, Any]]:
+    """By name, the options that the user left open and the sites allow."""
+    found: dict[str, dict[str, Any]] = {"nugget": {"nugget": True}} if given.nugget is None else {}
+    heights = np.asarray(data.sites.covariates.get(_ELEVATION, [np.nan]), dtype=float)
+    if given.site_covariate is None and np.ptp(heights) > 0:  # Which a NaN fails.
+        found[_ELEVATION] = {"site_covariate": (_ELEVATION,)}
+    return found if len(data.sites) >= _FEWEST_FOR_LINEAR else {}
+
+
+def suits_series(given: FitSpec, data: Observations) -> FitSpec | None:
+    """The spec to start from, if the families are to be compared as models of a series.
+
+    That needs a method that fits them all. Options that belong to another method, a process that
+    has another by default, and rows that are maxima or events keep the comparison by sites.
+    """
+    usual = resolve(given, data)
+    families = [family for family in FAMILIES.values() if "series" in family.rows]
+    (method,) = set.intersection(*(set(family.methods) for family in families))
+    if usual.method == method:
+        return given.replace(method=method)
+    if given.process or given.risk or are_maxima(given, data) or usual.threshold == 0:
+        return None
+    if usual.own_scale or method not in [taken.name for _, taken in given.pairings()]:
+        return None
+    return (
+        None if given.correlation or (given.threshold or 1) < 0.5 else given.replace(method=method)
+    )
 
 
 def _rivals(base: FitSpec, data: Observations) -> list[type[Process]]:
@@ -43,7 +77,8 @@ def _rivals(base: FitSpec, data: Observations) -> list[type[Process]]:
     ]
 
 
-def _warps(base: FitSpec, count: int) -> list[str]:
+def warps_for(base: FitSpec, data: Observations) -> list[str]:
+    count = len(data.sites) if can_warp(data, "linear") else 0
     thresholded = base.estimator.tail_only or bool(base.threshold)
     allowed = {
         "linear": count >= _FEWEST_FOR_LINEAR and base.family.own_warp == "none",

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tailfield.data.records.calendar import time_blocks
 from tailfield.data.records.observations import Observations
+from tailfield.diagnostics.comparison.verdict import STATIONARY, Verdict
 from tailfield.diagnostics.scores import MOST_SCORED_PAIRS
 from tailfield.errors import InputError, RunError
 from tailfield.estimators.fitting import estimate_dependence
@@ -18,7 +19,6 @@ from tailfield.estimators.spec import FitSpec
 from tailfield.feedback import quiet, say
 from tailfield.models.model import Model
 
-STATIONARY = "stationary"
 _FOLDS = 5
 _MOST_FOLDED_SITES = 400  # Beyond this, one fold holds pairs enough.
 _MOST_HELD_SITES = 1000
@@ -103,15 +103,6 @@ class Comparison:
         return self.base.estimator.pair_loss(model, self.base, test.values, test.sites, pairs)
 
 
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    """`table` has a row a candidate, best first; `curves` the loss curve of its first fold."""
-
-    best: str
-    table: pd.DataFrame
-    curves: dict[str, tuple[float, ...]]
-
-
 def compare(comparison: Comparison, task_map: TaskMap) -> Verdict:
     """The candidate of least loss at held-out sites that also beats simpler ones at held-out times.
 
@@ -127,7 +118,11 @@ def compare(comparison: Comparison, task_map: TaskMap) -> Verdict:
     table = table.assign(rival="", time_gain=np.nan, time_gain_error=np.nan)
     best = _confirm(comparison, table, task_map)
     curves = {name: folds[0].curve for name, folds in scored.items()}
-    return Verdict(best, table.reset_index(), curves)
+    families = {comparison.specs[best].process: best}
+    for name in table.dropna(subset="holdout_loss").index:
+        families.setdefault(comparison.specs[name].process, name)
+    rivals = list(families.values())[1:]
+    return Verdict(best, table.reset_index(), comparison.specs, curves, rivals)
 
 
 def _confirm(comparison: Comparison, table: pd.DataFrame, task_map: TaskMap) -> str:

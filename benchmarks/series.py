@@ -1,0 +1,55 @@
+"""The binned likelihood and the analysis of a series. Real records need TAILFIELD_TEST_DATA."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import tailfield
+from benchmarks.commands import command
+from benchmarks.measure import Row, measure
+from tailfield.diagnostics.recovery import chi_rmse
+from tailfield.estimators.binned.likelihood import _cubics
+
+OPTIONS = {"process": "gaussian-scale-mixture", "nugget": True, "warp": "arch3"}
+
+
+def record(name):
+    folder = os.environ.get("TAILFIELD_TEST_DATA")
+    return folder and Path(folder).resolve() / "data" / f"{name}.nc"
+
+
+def cold_fit(data, **options):
+    """With the kernels compiled, but no table of the family kept from an earlier fit."""
+    _cubics.cache_clear()
+    return tailfield.fit(data, **OPTIONS, **options)
+
+
+def bench_binned_warp():
+    sites = tailfield.Sites.from_coords(np.random.default_rng(0).random((100, 2)))
+    known = {"range": 0.6, "delta": 0.4, "nugget_value": 0.05, "warp": "arch3"}
+    truth = tailfield.model(OPTIONS["process"], sites, **known)
+    data = tailfield.open(tailfield.simulate(truth, sites, 20_000, 1))
+    cost = measure(lambda: cold_fit(data, margins="gpd"), 3)
+    note = f"with GPD margins; χ error {chi_rmse(cost.result.model, truth, sites):.4f}"
+    yield Row("binned warp fit, 100 sites × 20,000 days", cost, target="3 s", note=note)
+
+
+def bench_binned_irish_rain():
+    if path := record("ireland_rain"):
+        data = tailfield.open(path)
+        cold_fit(data.take_sites(np.argsort(np.isnan(data.values).sum(axis=0))[:12]))
+        cost = measure(lambda: cold_fit(data))
+        note = f"with GPD margins; {cost.result.metrics['pairs']:,.0f} pairs"
+        yield Row(
+            "binned warp fit, 546 Irish gauges × 30,681 days", cost, target="15 s, 2 GB", note=note
+        )
+
+
+def bench_analyze_snowdonia():
+    if path := record("snowdonia_precip"):
+        with tempfile.TemporaryDirectory() as folder:
+            cost = measure(lambda: command(folder, "analyze", str(path)), own=False)
+        note = f"chose {cost.result['spec']['process']}, {cost.result['best']}"
+        yield Row("`analyze`, Snowdonia, 100 sites × 3,600 rows", cost, target="90 s", note=note)
