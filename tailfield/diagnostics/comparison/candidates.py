@@ -13,7 +13,7 @@ from tailfield.registries import FAMILIES
 
 _FEWEST_FOR_LINEAR, _FEWEST_FOR_DEEP, _FEWEST_FOR_FINE, _FEWEST_FOR_REGIONS = 8, 20, 50, 100
 _MOST_FOR_SPLINE = 400
-_ELEVATION = "elevation"
+ELEVATION = "elevation"
 _SITES_A_REGION, _MOST_REGIONS = 16, 100
 
 
@@ -41,9 +41,9 @@ def candidates(given: FitSpec, data: Observations) -> dict[str, FitSpec]:
 def site_effects_to_try(given: FitSpec, data: Observations) -> dict[str, dict[str, Any]]:
     """By name, the options that the user left open and the sites allow."""
     found: dict[str, dict[str, Any]] = {"nugget": {"nugget": True}} if given.nugget is None else {}
-    heights = np.asarray(data.sites.covariates.get(_ELEVATION, [np.nan]), dtype=float)
+    heights = np.asarray(data.sites.covariates.get(ELEVATION, [np.nan]), dtype=float)
     if given.site_covariate is None and np.ptp(heights) > 0:  # Which a NaN fails.
-        found[_ELEVATION] = {"site_covariate": (_ELEVATION,)}
+        found[ELEVATION] = {"site_covariate": (ELEVATION,)}
     return found if len(data.sites) >= _FEWEST_FOR_LINEAR else {}
 
 

@@ -48,7 +48,7 @@ def analysis_report(analysis: Analysis) -> Report:
     fit, bootstrap, verdict = analysis.fit, analysis.bootstrap, analysis.verdict
     findings = [
         *_failure_in_words(analysis),
-        *outlook_in_words(analysis.outlook),
+        *outlook_in_words(analysis.outlook, fit),
         _check_in_words(analysis),
         fading_in_words(fit),
         *analysis.notes,

@@ -11,14 +11,15 @@ _LEVELS = (0.95, 0.999)
 _SUMMARY_PAIRS = 2000
 
 
-def outlook_in_words(outlook: Outlook) -> list[str]:
+def outlook_in_words(outlook: Outlook, fit: Fit) -> list[str]:
     lines, unit = [], outlook.unit
+    climate = fit.model.margins.in_climate if fit.model.margins else ""
     for period, rows in outlook.rates.groupby("period"):
         parts = []
         for (_, k), rates in rows.iterrows():
             who = "some site" if k == 1 else f"{k} or more of {outlook.sites} sites together"
             parts.append(f"at {who} {_how_often(rates.iloc[0], unit)}")
-        lines.append(f"The local {period:g}-{unit} level is passed {'; '.join(parts)}.")
+        lines.append(f"The local {period:g}-{unit} level{climate} is passed {'; '.join(parts)}.")
     if len(outlook.rates.columns) > 1:
         (period, k), rates = next(outlook.rates[::-1].iterrows())
         others = [f"{name} {_how_often(rate, unit)}" for name, rate in rates.iloc[1:].items()]

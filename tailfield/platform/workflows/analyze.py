@@ -10,15 +10,15 @@ from tailfield.cluster.resumable import task_map
 from tailfield.cluster.runtime import connect
 from tailfield.data.outputs import Output
 from tailfield.data.records.observations import Observations
-from tailfield.data.records.usable_sites import share_a_place
 from tailfield.diagnostics.back_test import fit_back_test
 from tailfield.diagnostics.comparison.by_sites import Comparison, compare
 from tailfield.diagnostics.comparison.by_years import compare_by_years
-from tailfield.diagnostics.comparison.candidates import candidates, suits_series
+from tailfield.diagnostics.comparison.candidates import candidates
+from tailfield.diagnostics.comparison.groundwork import starting_spec, with_margins_chosen
 from tailfield.diagnostics.comparison.verdict import STATIONARY, Verdict
 from tailfield.errors import InputError
 from tailfield.estimators import fitting
-from tailfield.estimators.defaults import describe, usual_margins
+from tailfield.estimators.defaults import describe
 from tailfield.estimators.problem import TaskMap
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
@@ -65,11 +65,8 @@ def run_analyze(
 ) -> Outcome:
     """`addition` may add to the report and the folder, and returns further metrics."""
     data = data.hashed()
-    if spec.nugget is None and share_a_place(data.sites):
-        spec = spec.replace(nugget=True)
-    if (series := suits_series(spec, data)) is not None and series.process is None:
-        series = series.filled(margins=usual_margins(series, data, tail=True))
-    base = fitting.check(data, series or spec)
+    spec, by_years = starting_spec(spec, data)
+    base = fitting.check(data, spec)
     if len(data.sites) < _FEWEST_SITES:
         raise InputError(f"Holding sites out needs {_FEWEST_SITES} or more; use `fit` for these.")
     replicates = replicates or (
@@ -79,7 +76,7 @@ def run_analyze(
     output = Output(path, "analyze", identity, force)
     run = tracker.start("analyze", f"analysis of {data.name}", run_params(data, base))
 
-    analysis = _analyze(data, series or spec, series is not None, replicates, compute)
+    analysis = _analyze(data, spec, by_years, replicates, compute)
     fit, bootstrap, report = analysis.fit, analysis.bootstrap, analysis_report(analysis)
     with output.staged() as folder:
         metrics = addition(analysis, report, folder) if addition else {}
@@ -108,12 +105,13 @@ def run_analyze(
 def _analyze(
     data: Observations, spec: FitSpec, by_years: bool, replicates: int, compute: Compute
 ) -> Analysis:
-    notes: list[str] = []
+    spec, notes = with_margins_chosen(spec, data)
     specs = {} if by_years else candidates(spec, data)
     first = specs.get(STATIONARY) or fitting.check(data, spec)
     shown = spec if by_years else first
     say(f"Analyzing with {describe(shown)} -B {replicates}")
-    plain = fitting.fit(data, first.estimator.for_analysis(first, len(data.sites)))
+    first = first.estimator.for_analysis(first, len(data.sites))
+    plain = fitting.fit(data, first, with_errors=not by_years)
     Resampler(plain)  # Too few blocks should be refused now, not after the comparison.
     # The bootstrap needs Ray in any case, so the comparison has it from the start.
     with nullcontext() if compute.in_process else connect(compute):
@@ -138,20 +136,28 @@ def _analyze(
 
 
 def _refit(plain: Fit, verdict: Verdict, spread: TaskMap) -> tuple[Fit, Fit]:
-    """The winner on all the data, with its rivals; and the stationary model."""
+    """The winner on all the data, with its rivals; and the stationary model.
 
-    def refit(name: str, with_errors: bool = False) -> Fit:
-        if (spec := verdict.specs[name]) == plain.spec:
-            return plain
-        options = {"with_errors": with_errors, "task_map": spread, "margins_of": plain}
-        return fitting.fit(plain.data, spec, **options)  # type: ignore[arg-type]
+    The margins are fitted again only if the winner brings a covariate, which enters them too.
+    """
+    fit, best = plain, verdict.specs[verdict.best]
+    say(f"Fitting {model_name(best)} and its rivals to all the data.")
+    if verdict.by_years or best != plain.spec:
+        shared = plain if best.site_covariate == plain.spec.site_covariate else None
+        fit = with_recovery(fitting.fit(plain.data, best, task_map=spread, margins_of=shared))
 
-    say(f"Fitting {model_name(verdict.specs[verdict.best])} and its rivals to all the data.")
-    fit = refit(verdict.best, with_errors=True)
-    with quiet():  # A copy forgets its standardised values, which are large.
-        stationary = fit if verdict.best == STATIONARY else replace(refit(STATIONARY))
-        rivals = tuple(replace(refit(name)) for name in verdict.rivals)
-    return with_recovery(fit).changed(rivals=rivals), stationary
+    def beside(name: str) -> Fit:
+        spec = verdict.specs[name]
+        spec = spec if spec.regional else spec.replace(site_covariate=best.site_covariate)
+        with quiet():  # A copy forgets its standardised values, which are large.
+            return replace(
+                fitting.fit(fit.data, spec, with_errors=False, task_map=spread, margins_of=fit)
+            )
+
+    stationary = (
+        fit if verdict.best == STATIONARY else beside(STATIONARY) if verdict.by_years else plain
+    )
+    return fit.changed(rivals=tuple(map(beside, verdict.rivals))), stationary
 
 
 def _holdout_metrics(verdict: Verdict) -> dict[str, float]:
