@@ -9,8 +9,9 @@ from tailfield.kernel_cache import ensure_kernel_cache
 
 __version__ = "0.1.0"
 __all__ = [  # noqa: F405
-    "Fit", "FitSpec", "InputError", "Model", "Observations", "RunError", "Sites", "bootstrap",
-    "estimate", "fit", "load", "model", "open", "predict", "risk", "save", "score", "simulate",
+    "Fit", "FitSpec", "InputError", "Model", "Observations", "RunError", "Sites", "attribute",
+    "bootstrap", "estimate", "fit", "load", "model", "open", "predict", "risk", "save", "score",
+    "simulate",
 ]  # fmt: skip
 
 ensure_kernel_cache()

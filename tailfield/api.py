@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
 from tailfield.data.outputs import Output
 from tailfield.data.reading.sources import open_observations, read_sites
+from tailfield.data.reading.tables.portfolio import read_portfolio
 from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.diagnostics import scores
@@ -27,16 +29,20 @@ from tailfield.models.model import Model
 from tailfield.platform.reports.fit import fit_report, model_name
 from tailfield.platform.tracking import Tracker
 from tailfield.platform.workflows import predict as predictions
-from tailfield.platform.workflows.bootstrap import replicate_models, resample
+from tailfield.platform.workflows.bootstrap import resample
 from tailfield.platform.workflows.fit import fit_identity, record_fit, run_params, store_fit
+from tailfield.platform.workflows.risk import check_export
+from tailfield.products import attribution
 from tailfield.products import risk as risks
 from tailfield.products.resampling.bootstrap import Bootstrap
 from tailfield.products.resampling.replicates import Resampler
+from tailfield.products.risk.climada import HAZARD_FILE, write_hazard
 from tailfield.simulators import sampling
 
 __all__ = [
-    "Fit", "FitSpec", "InputError", "Model", "Observations", "RunError", "Sites", "bootstrap",
-    "estimate", "fit", "load", "model", "open", "predict", "risk", "save", "score", "simulate",
+    "Fit", "FitSpec", "InputError", "Model", "Observations", "RunError", "Sites", "attribute",
+    "bootstrap", "estimate", "fit", "load", "model", "open", "predict", "risk", "save", "score",
+    "simulate",
 ]  # fmt: skip
 
 
@@ -163,24 +169,59 @@ def bootstrap(
 
 def risk(
     fit: Fit,
-    sites: Sequence[str] | None = None,
+    sites: Any = None,
     weights: Sequence[float] | None = None,
     *,
     years: Sequence[float] | None = None,
     at_least: Sequence[int] | None = None,
     per_year: float | None = None,
     n: int | None = None,
+    climate: int | None = None,
+    export: str | None = None,
+    output: Path | str = HAZARD_FILE,
     replicates: int = 0,
     seed: int = 0,
     workers: int | None = 1,
     address: str | None = None,
 ) -> risks.RiskAssessment:
-    """How often at least k of the named sites pass their T-year levels together (`joint`), and the
-    return levels of Σ weight · value (`totals`). `replicates` above 0 adds intervals."""
-    question = risks.Question.about(fit.data, sites, weights, years, at_least, per_year, n)
-    compute = Compute(workers, address)
-    models = replicate_models(fit, replicates, seed, compute) if replicates else []
-    found = risks.assess(fit, question, seed, models, task_map=task_map(compute))
+    """How often at least k sites pass their T-year levels together (`joint`), and the return levels
+    of Σ weight · value (`totals`). `replicates` above 0 adds intervals.
+
+    `sites` are gauges' names, a `Sites`, or a table as for `--sites`. `export="climada"` writes the
+    new file `output`.
+    """
+    check_export(export, Path(output))
+    sites, weights = _portfolio(fit, sites, weights)
+    question = risks.Question.about(fit.data, sites, weights, years, at_least, per_year, n, climate)
+    spread = task_map(Compute(workers, address))
+    found = risks.assess(fit, question, seed, checked=True, replicates=replicates, task_map=spread)
+    if export:
+        write_hazard(found.catalogue, found.clustering, fit.data.units, Path(output))
+    warn(*found.warnings)
+    return found
+
+
+def attribute(
+    fit: Fit,
+    sites: Any = None,
+    weights: Sequence[float] | None = None,
+    *,
+    event: Any,
+    versus: int,
+    per_year: float | None = None,
+    n: int | None = None,
+    climate: int | None = None,
+    replicates: int = 0,
+    seed: int = 0,
+    workers: int | None = 1,
+    address: str | None = None,
+) -> attribution.Attribution:
+    """How the trend changed the total on the date `event`, from the climate of the year `versus` to
+    today's. Sites are as for `risk`. The result has `metrics`, and `intervals` by `replicates`."""
+    sites, weights = _portfolio(fit, sites, weights)
+    question = risks.Question.about(fit.data, sites, weights, None, None, per_year, n, climate)
+    spread = task_map(Compute(workers, address))
+    found = attribution.attribute(fit, question, event, versus, seed, replicates, spread)
     warn(*found.warnings)
     return found
 
@@ -198,3 +239,13 @@ def _observations(data: Any) -> Observations:
 
 def _sites(sites: Any) -> Sites:
     return sites if isinstance(sites, Sites) else read_sites(sites)
+
+
+def _portfolio(fit: Fit, sites: Any, weights: Any) -> tuple[Any, Any]:
+    if not isinstance(sites, Path | pd.DataFrame) and not (
+        isinstance(sites, str) and Path(sites).is_file()
+    ):
+        return sites, weights
+    if weights is not None:
+        raise InputError("A table of sites holds its own weights; put them in its column weight.")
+    return read_portfolio(sites, fit.data.sites)

@@ -17,7 +17,7 @@ from tailfield.feedback import logger
 # Each is the function of that name in the module of that name under `commands`.
 COMMANDS = (
     "analyze", "demo", "prepare", "explore", "simulate", "fit", "predict", "score", "bootstrap",
-    "risk", "train", "estimate", "study", "runs", "compare", "ui", "serve",
+    "risk", "attribute", "train", "estimate", "study", "runs", "compare", "ui", "serve",
 )  # fmt: skip
 
 

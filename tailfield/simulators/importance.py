@@ -26,6 +26,13 @@ class EventSet:
     survival: np.ndarray
     chance: np.ndarray
     exact: bool
+    ladder: np.ndarray
+
+    def heaviest(self, p: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """The greatest `chance` that an event can have, by (p, share), if that share of the focus
+        sites are rarer than p."""
+        rungs = np.where(p[:, None] <= self.ladder[1:], 1 / self.ladder[1:], 0).sum(axis=1)
+        return len(self.ladder) / (len(self.chance) * (1 + np.outer(rungs, shares)))
 
 
 def ladder_to(rarest: float) -> np.ndarray:
@@ -51,7 +58,7 @@ def draw_events(
     sampler = make_sampler(model, sites)
     if not sampler.offers("given_exceedance"):  # Plain draws, which reach less far.
         plain = to_survival(sampler.draw(n, rng), model.process.scale)
-        return EventSet(plain, np.full(n, 1 / n), sampler.exact)
+        return EventSet(plain, np.full(n, 1 / n), sampler.exact, np.ones(1))
     focus = np.arange(len(sites)) if focus is None else focus
     size = math.ceil(n / (batches * len(ladder)))
     drawn = np.empty((batches, len(ladder), size, len(sites)))
@@ -62,7 +69,7 @@ def draw_events(
     survival = drawn.reshape(-1, len(sites))
     watched = survival if len(focus) == len(sites) else survival[:, focus]
     density = np.mean([(watched <= p).mean(axis=1) / p for p in ladder], axis=0)
-    return EventSet(survival, 1 / (len(survival) * density), sampler.exact)
+    return EventSet(survival, 1 / (len(survival) * density), sampler.exact, ladder)
 
 
 def pareto_tail_constant(model: Model, sites: Sites, rng: np.random.Generator) -> float:

@@ -9,9 +9,9 @@ import xarray as xr
 from tailfield.data.reading.sources import (
     open_observations,
     read_site_column,
-    read_site_weights,
     read_sites,
 )
+from tailfield.data.reading.tables.portfolio import read_portfolio
 from tailfield.data.records import calendar
 from tailfield.data.records.usable_sites import check_for_fitting
 from tailfield.errors import InputError
@@ -111,10 +111,11 @@ def test_site_tables(tmp_path):
     assert read_sites(path).names.tolist() == NAMES
     assert read_sites(table[["lon", "lat"]]).names.tolist() == ["0", "1", "2", "3"]
     assert read_site_column(path, "region", ["Zürich", "042"]).tolist() == ["east", "south"]
-    assert read_site_weights(path, ["other", *NAMES]).tolist() == [0, 0.5, 1, 2, 3]
-    assert read_site_weights(table[["site"]][:1], NAMES).tolist() == [1, 0, 0, 0]
+    gauges = read_sites(path)
+    assert read_portfolio(path, gauges)[1].tolist() == [0.5, 1, 2, 3]
+    assert read_portfolio(table[["site"]][:1], gauges)[0].names.tolist() == NAMES[:1]
     with pytest.raises(InputError, match="'Zürich' under 'site', which is no site"):
-        read_site_weights(path, NAMES[:3])
+        read_portfolio(table[["site", "weight"]], gauges.take(slice(3)))
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from scipy import signal
 
+from tailfield.data.records.observations import Observations
+from tailfield.estimators.fitting import fit
 from tailfield.estimators.margins.gev import GEVMargins
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.result import Fit
@@ -26,3 +29,18 @@ def true_fit(process, sites, range=0.8, gev=True, threshold=None, **options):
 
 def direct_simulation(fit, n, seed=1):
     return simulate(fit.model, fit.data.sites, n, seed, fit.model.margins is not None).values
+
+
+def weather(sites, years, memory, seed, days=365, range=1.0):
+    """Gaussian days whose correlation is exp(−distance / range) × memory^lag, from 1 January."""
+    distances = np.linalg.norm(sites.coords[:, None] - sites.coords, axis=2)
+    root = np.linalg.cholesky(np.exp(-distances / range))
+    noise = np.random.default_rng(seed).standard_normal((years * days + 100, len(sites))) @ root.T
+    values = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise, axis=0)[100:]
+    starts = (np.datetime64("1971") + np.arange(years)).astype("datetime64[D]")
+    return Observations(values, sites, (starts[:, None] + np.arange(days)).ravel())
+
+
+def gaussian_fit(data, **options):
+    spec = FitSpec(process="gaussian", method="binned", margins="gpd", **options)
+    return fit(data, spec, with_errors=False)

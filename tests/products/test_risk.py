@@ -5,12 +5,15 @@ import pytest
 from scipy import stats
 
 from tailfield.api import risk
+from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.margins import fit_margins
 from tailfield.models.risks import EventRule, Risk
+from tailfield.products.resampling.replicates import Resampler
+from tailfield.products.risk import Question, assess
 from tests.estimators.margins.monthly import monthly_maxima
-from tests.products.known_risk import direct_simulation, true_fit
+from tests.products.known_risk import direct_simulation, gaussian_fit, true_fit, weather
 
 SITES = Sites.on_grid(3, 2)
 WEIGHTS = np.array([1, 0, 2, 0.5, 3, 1])
@@ -40,9 +43,17 @@ def test_two_sites_match_the_closed_form(process, per_year):
     assert (abs(found["rate"] - both * per_year) < 5 * found["simulation_error"]).all()
 
 
-@pytest.mark.parametrize("process", ["brown-resnick", "extremal-t", "inverted-brown-resnick"])
-def test_totals_and_counts_match_direct_simulation(process):
-    fit = true_fit(process, SITES)
+@pytest.mark.parametrize(
+    ("process", "delta"),
+    [
+        *((name, None) for name in ("brown-resnick", "extremal-t", "inverted-brown-resnick")),
+        ("gaussian", None),
+        ("gaussian-scale-mixture", 0.6),
+        ("inverted-scale-mixture", 0.35),
+    ],
+)
+def test_totals_and_counts_match_direct_simulation(process, delta):
+    fit = true_fit(process, SITES, delta=delta)
     found = risk(fit, None, WEIGHTS, years=[2, 10], at_least=[3], per_year=10, n=40_000)
     values = direct_simulation(fit, 150_000)
     expected = np.quantile(values @ WEIGHTS, [0.95, 0.99])
@@ -118,6 +129,47 @@ def test_a_gap_is_no_zero_in_the_empirical_values(fit):
     expected = np.quantile(values[:100].mean(axis=1), 0.9, method="weibull")
     assert found.totals["empirical"].item() == pytest.approx(expected)
     np.testing.assert_allclose(found.joint["empirical"], found.joint["observed"] / 100)
+
+
+def test_a_rate_too_small_to_estimate_is_a_true_bound():
+    fit = true_fit("inverted-brown-resnick", SITES, range=0.05)
+    found = risk(fit, ["0", "5"], years=[10, 1000], per_year=365, n=2000)
+    theta = fit.model.theta(SITES).sel(site="0", site2="5").item()
+    both = found.joint.query("at_least == 2")
+    assert found.joint["bound"].tolist() == [False, True] * 2
+    assert (both["probability"] > (365 * both["years"]) ** -theta).all()
+    assert (both["rate"] < 0.05 / both["years"]).all()
+    assert found.joint[["rate", "episodes", "yearly_chance"]].gt(0).all(axis=None)
+    assert any("upper bounds" in warning for warning in found.warnings)
+
+
+def test_with_no_complete_row_the_record_is_set_against_the_model_under_its_gaps():
+    sites = Sites.on_grid(4, 3)
+    truth, wrong = (true_fit("gaussian", sites, range=reach) for reach in (0.8, 0.4))
+    values = direct_simulation(truth, 40_000)
+    missing = np.random.default_rng(0).permuted(np.tile(np.arange(12) < 5, (40_000, 1)), axis=1)
+    full, holed = (
+        Observations.from_values(np.where(m, np.nan, values), sites) for m in (0, missing)
+    )
+    question = Question.about(full, years=[5], at_least=[1, 6], per_year=10, n=30_000)
+    whole, gappy = (assess(replace(truth, data=data), question) for data in (full, holed))
+    np.testing.assert_allclose(gappy.joint["empirical"], whole.joint["empirical"], rtol=0.15)
+    np.testing.assert_allclose(gappy.totals["empirical"], whole.totals["empirical"], rtol=0.015)
+    assert gappy.joint["observed"][0] < 0.8 * whole.joint["observed"][0]
+    joint = assess(replace(wrong, data=holed), question).joint
+    assert joint["observed"][1] > 1.4 * joint["expected"][1]
+
+
+def test_replicates_go_on_without_a_short_gauge():
+    data = weather(SITES, 8, 0, 0, days=150)
+    data.values[150:, 2] = np.nan
+    data.values[:, 2] += 100
+    fitted = gaussian_fit(data)
+    assert any(len(Resampler(fitted).refit(None, k).data.sites) == 5 for k in range(4))
+    found = assess(fitted, Question.about(data, years=[2], n=2000), replicates=4)
+    assert not any("failed" in warning for warning in found.warnings)
+    assert ((found.sites["low"] > 50) == (found.sites["site"] == "2")).all()
+    assert found.totals["high"].item() - found.totals["low"].item() < 2
 
 
 def test_a_model_that_the_record_contradicts_is_named(fit):

@@ -126,16 +126,6 @@ def read_site_column(path: Any, column: str, names: Sequence[str] | np.ndarray) 
     return SiteList.open(path, Request()).column(column, [str(name) for name in names])
 
 
-def read_site_weights(path: Any, names: Sequence[str] | np.ndarray) -> np.ndarray:
-    """A weight for each named site, from a table that lists some of them.
-
-    A listed site has its entry in the column `weight`, or 1 without that column; the others have 0.
-    """
-    from tailfield.data.reading.tables.site_list import SiteList
-
-    return SiteList.open(path, Request()).weights([str(name) for name in names])
-
-
 def _open_one(source: Any, request: Request, files: ExitStack, spaces: list[Any]) -> LazyRecord:
     if isinstance(source, Observations):
         return LazyRecord.of(source)

@@ -78,6 +78,18 @@ class Sites:
         covariates = {name: values[index] for name, values in self.covariates.items()}
         return Sites(self.names[index], self.coords[index], self.lonlat, grid, covariates)
 
+    def followed_by(self, others: Sites) -> Sites:
+        """These sites and then the others, which have NaN for a covariate that they lack."""
+        if not len(others):
+            return self
+        lacking = np.full(len(others), np.nan)
+        covariates = {
+            name: np.r_[values, others.covariates.get(name, lacking)]
+            for name, values in self.covariates.items()
+        }
+        names, coords = np.r_[self.names, others.names], np.vstack([self.coords, others.coords])
+        return Sites(names, coords, self.lonlat, None, covariates)
+
     def labelled(self, labels: Mapping[str, np.ndarray]) -> Sites:
         """With the numeric labels among its covariates."""
         numeric = {k: v for k, v in labels.items() if np.asarray(v).dtype.kind in "iuf"}

@@ -6,131 +6,155 @@ import numpy as np
 import pandas as pd
 
 from tailfield.estimators.result import Fit
+from tailfield.platform.reports.back_test import add_back_test
 from tailfield.platform.reports.maps import map_points, site_map
 from tailfield.platform.reports.page import Report, panels
+from tailfield.platform.reports.risk_words import findings, in_climate, rounded, total_units
 from tailfield.products.risk import Question, RiskAssessment
-from tailfield.products.risk.caveats import too_rare
-from tailfield.products.risk.observed import ObservedRisk
+from tailfield.products.risk.checks import STATIONARY, Checks
 
 _HEADS = {
     "years": "T (years)",
     "at_least": "at least",
-    "rate": "times a year",
+    "rate": "rows a year",
+    "level": "level",
     "low": "95% from",
     "high": "to",
-    "simulation_error": "simulation error",
+    "empirical": "record",
+    "episodes": "episodes a year",
     "yearly_chance": "chance in a year",
+    "simulation_error": "simulation error",
+    "outside": "outside",
 }
-_MOST_PANELS = 6
+_MOST_PANELS, _MOST_LISTED_SITES = 6, 20
+_OWN_COLOUR = "C3"  # As in the back-test.
 
 
-def risk_report(fit: Fit, question: Question, found: RiskAssessment, warnings: list[str]) -> Report:
-    report = Report(f"Risk from {fit.data.name}", findings(fit, question, found), warnings)
-    report.section("Joint exceedances")
-    _add_joint(report, question, found.joint)
-    report.section(f"Return levels of the {_total_name(question)}")
-    _add_totals(report, fit, question, found.totals)
-    report.section("The sites")
+def risk_report(fit: Fit, found: RiskAssessment, warnings: list[str]) -> Report:
+    question, checks, when = (
+        found.catalogue.question,
+        found.checks,
+        in_climate(found.catalogue.climate),
+    )
+    report = Report(f"Risk from {fit.data.name}{when}", findings(fit, found), warnings)
+    failed = checks.test is not None and not checks.test.passes
+    if checks.test is not None and failed:
+        add_back_test(report, checks.test, checks.rival_tests)
+    report.section(f"Joint exceedances{when}")
+    _add_joint(report, fit, found)
+    if checks.test is not None and not failed:
+        add_back_test(report, checks.test, checks.rival_tests)
+    report.section(f"Return levels of the {question.total_name}{when}")
+    _add_totals(report, fit, found)
+    report.section(f"The sites{when}")
     _add_sites(report, fit, question, found.site_levels)
     return report
 
 
-def findings(fit: Fit, question: Question, found: RiskAssessment) -> list[str]:
-    """The rarest figures that are known, in words, then how to read them."""
-    size, lines = len(question.index), []
-    longest = found.joint[(found.joint["years"] == question.years[-1]) & ~too_rare(found.joint)]
-    for row in longest.to_dict("records"):
-        k, wait = int(row["at_least"]), _rounded(1 / row["rate"])
-        who = f"All {size} sites" if k == size else f"At least {k} of {size} sites"
-        who = {(1, 1): "The site", (2, 2): "Both sites"}.get((k, size), who)
-        what = "pass their {:g}-year levels together" if k > 1 else "passes its {:g}-year level"
-        spread = _spread(_reciprocal(row.get("high")), _reciprocal(row.get("low")))
-        lines.append(f"{who} {what.format(row['years'])} once in {wait} years{spread}.")
-    units = f" {fit.data.units}" if fit.data.units and question.is_mean else ""
-    for row in found.totals.dropna(subset="level").tail(1).to_dict("records"):
-        plain, spread = row.get("stationary"), _spread(row.get("low"), row.get("high"), 4)
-        other = "" if plain is None else f"; the stationary model gives {_rounded(plain, 4)}"
-        lines.append(
-            f"The {row['years']:g}-year level of the {_total_name(question)} is "
-            f"{_rounded(row['level'], 4)}{units}{spread}{other}."
-        )
-    return [*lines, *found.notes]
+def _label(name: str, checks: Checks) -> str:
+    return f"{name} (fails the back-test)" if checks.passes(name) is False else name
 
 
-def _total_name(question: Question) -> str:
-    return "areal mean" if question.is_mean else "weighted total"
+def _written(table: pd.DataFrame, column: str, flag: str, digits: int) -> pd.Series:
+    """Numbers as text, with a sign before each bound."""
+    signs = table[flag].map({True: "< ", False: ""}) if flag in table else ""
+    return signs + table[column].map(lambda value: _short(value, digits))
 
 
-def _reciprocal(value: float | None) -> float | None:
-    return None if value is None else 1 / value if value else np.inf
+def _short(value: float, digits: int) -> str:
+    if np.isnan(value):
+        return "–"
+    return f"{value:.1e}" if 0 < abs(value) < 1e-4 else rounded(value, digits)
 
 
-def _rounded(value: float, digits: int = 3) -> str:
-    return f"{float(f'{value:.{digits}g}'):,.12g}".replace("inf", "∞")
-
-
-def _spread(low: float | None, high: float | None, digits: int = 3) -> str:
-    if low is None or high is None or _rounded(low, digits) == _rounded(high, digits):
-        return ""
-    return f" (95% interval {_rounded(low, digits)} to {_rounded(high, digits)})"
-
-
-def _readable(table: pd.DataFrame, column: str) -> pd.DataFrame:
-    percent = {"simulation_error": table["simulation_error"] / table[column].abs()}
-    percent["outside"] = table["outside"]
-    shown = table.assign(**{k: v.map("{:.1%}".format, "ignore") for k, v in percent.items()})
-    if column == "rate":
-        rates = shown.select_dtypes(float).columns.drop("years")
-        shown[rates] = shown[rates].map(lambda value: float(f"{value:.3g}"))
+def _readable(table: pd.DataFrame, column: str, digits: int) -> pd.DataFrame:
+    shown = table[[name for name in _HEADS if name in table]].copy()
+    for name in shown.columns.intersection([column, "episodes", "yearly_chance"]):
+        shown[name] = _written(table, name, "bound", digits if name == column else 3)
+    for name in shown.columns.intersection(["low", "high", "empirical"]):
+        shown[name] = _written(table, name, "", digits)
+    shown["simulation_error"] /= table[column].abs().mask(table.get("bound", 0 * table[column]) > 0)
+    for name in ("simulation_error", "outside"):
+        shown[name] = shown[name].map("{:.1%}".format, "ignore")
     return shown.rename(columns=_HEADS)
 
 
-def _curves(axes: Any, table: pd.DataFrame, column: str) -> None:
+def _add_others(report: Report, fit: Fit, checks: Checks, table: pd.DataFrame, column: str) -> None:
+    if not checks.others:
+        return
+    digits, shown = 3 if column == "rate" else 4, table.filter(["years", "at_least"])
+    shown[f"{fit.model.process.name} (this fit)"] = _written(table, column, "bound", digits)
+    for name in checks.others:
+        shown[_label(name, checks)] = _written(table, name, f"{name}_bound", digits)
+    what = "Rows a year" if column == "rate" else "The levels"
+    report.table(shown.rename(columns=_HEADS), f"{what}, by other models of the same record.")
+
+
+def _curves(axes: Any, fit: Fit, checks: Checks, table: pd.DataFrame, column: str) -> None:
+    """Bounds are left out, but for the fit's own."""
+    years, bound = table["years"], table.get("bound", 0 * table["years"]) > 0
     if "low" in table:
-        band = table["years"], table["low"], table["high"]
-        axes.fill_between(*band, alpha=0.2, linewidth=0, label="95% interval")
-    axes.plot(table["years"], table[column], marker=".", label="model")
-    if "stationary" in table:
-        axes.plot(table["years"], table["stationary"], "--", marker="+", label="stationary model")
+        band = years, table["low"].mask(bound), table["high"].mask(bound)
+        axes.fill_between(*band, color=_OWN_COLOUR, alpha=0.2, linewidth=0, label="95% interval")
+    own = {"color": _OWN_COLOUR, "linewidth": 2, "zorder": 3}
+    axes.plot(years, table[column].mask(bound), marker=".", label=fit.model.process.name, **own)
+    if bound.any():
+        axes.plot(years[bound], table[column][bound], "v", label="upper bound", **own)
+    colours = {name: f"C{k + (k > 2)}" for k, name in enumerate(checks.rivals)} | {
+        STATIONARY: "0.5"
+    }
+    for name in checks.others:
+        other = table[name].mask(table.get(f"{name}_bound", 0 * years) > 0)
+        axes.plot(years, other, ".--", color=colours[name], linewidth=1, label=_label(name, checks))
     axes.set(xscale="log", xlabel="T (years)")
 
 
-def _add_joint(report: Report, question: Question, joint: pd.DataFrame) -> None:
-    groups = list(joint.dropna(subset="rate").groupby("at_least"))[:_MOST_PANELS]
-    if groups:
-        columns = min(len(groups), 3)
-        figure, axes = panels(columns, -(-len(groups) // 3), height=3.0, width=2.5 + 2.5 * columns)
-        for panel, (k, rows) in zip(axes, groups, strict=False):
-            _curves(panel, rows, "rate")
-            seen = rows[rows["observed"] > 0]
-            panel.plot(seen["years"], seen["empirical"], "o", color="black", ms=4, label="record")
-            title = f"At least {k} of {len(question.index)}"
-            panel.set(title=title, yscale="log", ylabel="times a year")
-        for panel in axes[len(groups) :]:
-            panel.set_visible(False)
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-        report.figure(figure, "How often that many sites pass their own T-year levels on one row.")
-    shown = joint.drop(columns=["probability", "observed"])
+def _add_joint(report: Report, fit: Fit, found: RiskAssessment) -> None:
+    groups = list(found.joint.groupby("at_least"))[:_MOST_PANELS]
+    columns, legend = min(len(groups), 3), dict[str, Any]()
+    figure, axes = panels(columns, -(-len(groups) // 3), height=3.2, width=4 + 2 * columns)
+    for panel, (k, rows) in zip(axes, groups, strict=False):
+        _curves(panel, fit, found.checks, rows, "rate")
+        if len(seen := rows[rows["empirical"] > 0]):
+            panel.plot(seen["years"], seen["empirical"], "ko", ms=4, zorder=4, label="record")
+        title = f"At least {k} of {len(found.catalogue.question.index)}"
+        panel.set(title=title, yscale="log", ylabel="rows a year")
+        legend |= {handle.get_label(): handle for handle in panel.get_legend_handles_labels()[0]}
+    for panel in axes[len(groups) :]:
+        panel.set_visible(False)
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=1 + columns)
+    report.figure(figure, "How often that many sites pass their own T-year levels on one row.")
     report.table(
-        _readable(shown, "rate"),
-        "Intervals, and empirical and stationary values, are in times a year too. “Outside” is "
-        "the share of the probability where dependence was not fitted. The chance in a year takes "
-        "rows as independent, and is an upper bound where extremes come in runs.",
+        _readable(found.joint, "rate", 3),
+        "The interval and the record are in rows a year. “<” marks an upper bound on a rate too "
+        "small to estimate. “Outside” is the share of the probability where dependence was not "
+        f"fitted.{_about_gaps(found)}",
+    )
+    _add_others(report, fit, found.checks, found.joint, "rate")
+
+
+def _about_gaps(found: RiskAssessment) -> str:
+    return found.record.patchy * (
+        " Few rows have all the sites, so the record's figures are from the sites seen, corrected "
+        "by what the same gaps do to the model's."
     )
 
 
-def _add_totals(report: Report, fit: Fit, question: Question, totals: pd.DataFrame) -> None:
+def _add_totals(report: Report, fit: Fit, found: RiskAssessment) -> None:
+    question, seen = found.catalogue.question, found.record.totals
     figure, (axes,) = panels(width=7.5)
-    _curves(axes, totals, "level")
-    seen = np.sort(ObservedRisk.of(fit.data, question).totals)[::-1]
+    _curves(axes, fit, found.checks, found.totals, "level")
     years = (len(seen) + 1) / np.arange(1, len(seen) + 1) / question.per_year
-    shown = years >= question.years[0] / 2
-    axes.plot(years[shown], seen[shown], "o", color="black", ms=4, label="record")
-    units = f" ({fit.data.units})" if fit.data.units and question.is_mean else ""
-    axes.set(ylabel=_total_name(question) + units)
+    if (shown := years >= question.years[0] / 2).any():
+        axes.plot(years[shown], seen[shown], "ko", ms=4, zorder=4, label="record")
+    units = total_units(fit, question).strip()
+    axes.set(ylabel=question.total_name + (units and f" ({units})"))
     axes.legend()
-    report.figure(figure, "The level that the total passes on one row in T years, on average.")
-    report.table(_readable(totals, "level"))
+    moved = " The record is moved to that climate." * (found.catalogue.climate is not None)
+    caption = "The level that the total passes on one row in T years, on average."
+    report.figure(figure, caption + moved + _about_gaps(found))
+    report.table(_readable(found.totals, "level", 4))
+    _add_others(report, fit, found.checks, found.totals, "level")
 
 
 def _add_sites(report: Report, fit: Fit, question: Question, levels: pd.DataFrame) -> None:
@@ -150,5 +174,6 @@ def _add_sites(report: Report, fit: Fit, question: Question, levels: pd.DataFram
     table = levels.rename(columns="{:g} years".format).reset_index()
     units = f", in {fit.data.units}" if fit.data.units else ""
     report.table(
-        table.head(20), f"The return levels of {min(len(table), 20)} of {len(table)} sites{units}."
+        table.head(_MOST_LISTED_SITES),
+        f"The return levels of {min(len(table), _MOST_LISTED_SITES)} of {len(table)} sites{units}.",
     )

@@ -5,15 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from tailfield.cluster.compute import Compute, Needs
-from tailfield.cluster.resumable import resumable_map, task_map
+from tailfield.cluster.resumable import resumable_map
 from tailfield.cluster.store import STORE_FOLDER
 from tailfield.data.outputs import Output
-from tailfield.errors import InputError, RunError
+from tailfield.errors import InputError
 from tailfield.estimators.fitting import check
 from tailfield.estimators.problem import choose_device
 from tailfield.estimators.result import Fit
 from tailfield.feedback import say, warn
-from tailfield.models.model import Model
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.reports.bootstrap import bootstrap_report, resampling_in_words
 from tailfield.platform.reports.fit import model_name, parameter_lines
@@ -24,7 +23,6 @@ from tailfield.products.resampling.bootstrap import Bootstrap
 from tailfield.products.resampling.replicates import (
     SITE_SHARE,
     Resampler,
-    replicate_model,
     replicate_record,
 )
 
@@ -56,17 +54,6 @@ def resample(
     )
     found = {result.key: result.error or result.value for result in results}
     return Bootstrap.of(resampler, {task: found[key] for key, task in tasks.items()})
-
-
-def replicate_models(fit: Fit, count: int, seed: int, compute: Compute) -> list[Model]:
-    """Refitted models, margins included. Those that failed are counted in a warning."""
-    results = task_map(compute)(replicate_model, Resampler(fit, seed), range(count))
-    models = [result for result in results if isinstance(result, Model)]
-    if failures := [result for result in results if isinstance(result, str)]:
-        if len(models) < 2:
-            raise RunError(f"{len(failures)} of {count} replicates failed ({failures[0]}).")
-        warn(f"{len(failures)} of {count} replicates failed and are left out ({failures[0]}).")
-    return models
 
 
 def run_bootstrap(

@@ -1,6 +1,7 @@
 """`risk`: a fit's risk figures with their intervals, saved and recorded."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -8,29 +9,22 @@ from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
 from tailfield.data.outputs import Output
 from tailfield.data.records.conventions import conforming
-from tailfield.diagnostics.tail_dependence import (
-    overstated_dependence,
-)
+from tailfield.diagnostics.back_test import BackTest
+from tailfield.diagnostics.tail_dependence import overstated_dependence
 from tailfield.errors import InputError
-from tailfield.estimators import fitting
 from tailfield.estimators.result import Fit
-from tailfield.estimators.spec import FitSpec
-from tailfield.feedback import quiet, say, warn
-from tailfield.models.model import Model
+from tailfield.feedback import say, warn
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.reports.fit import model_name
 from tailfield.platform.reports.page import REPORT_FILE
 from tailfield.platform.reports.risk import risk_report
 from tailfield.platform.tracking import Tracker
-from tailfield.platform.workflows.bootstrap import replicate_models
 from tailfield.platform.workflows.fit import fit_identity, run_params
 from tailfield.products.risk import Question, RiskAssessment, assess
+from tailfield.products.risk.climada import HAZARD_FILE, write_hazard
+from tailfield.products.risk.uncertainty import check_count
 
 EVENTS_FILE = "events.nc"
-_GEOMETRY_OPTIONS = (
-    "warp", "ridge", "spline_objective", "anchors", "regions", "region_labels", "partition",
-    "penalty", "folds", "merge", "move_borders",
-)  # fmt: skip
 
 
 def run_risk(
@@ -42,17 +36,18 @@ def run_risk(
     force: bool,
     compute: Compute,
     tracker: Tracker,
+    export: str | None = None,
 ) -> Outcome:
-    if count == 1:
-        raise InputError("An interval needs at least two replicates; raise -B, or give -B 0.")
+    check_count(count)
+    check_export(export)
     asked = {
         "years": question.years.tolist(),
         "at_least": question.at_least.tolist(),
         "per_year": question.per_year,
         "risk_seed": seed,
-    }
-    portfolio = {"index": question.index.tolist(), "weights": question.weights.tolist()}
-    output = Output(path, "risk", fit_identity(fit.data, fit.spec) | asked | portfolio, force)
+    } | ({} if question.climate is None else {"risk_climate": question.climate})
+    identity = fit_identity(fit.data, fit.spec) | asked | question_identity(question)
+    output = Output(path, "risk", identity, force)
     sizes = {"chosen_sites": len(question.index), "events": question.n, "B": count}
     run = tracker.start(
         "risk", model_name(fit.spec), run_params(fit.data, fit.spec) | asked | sizes
@@ -61,18 +56,22 @@ def run_risk(
         f"Simulating {question.n:,} events at {len(question.index):,} sites, with "
         f"--per-year {question.per_year:.4g} and {count} bootstrap replicates."
     )
-    replicates = replicate_models(fit, count, seed, compute) if count else []
-    found = assess(fit, question, seed, replicates, _stationary(fit), task_map(compute))
+    found = assess(fit, question, seed, checked=True, replicates=count, task_map=task_map(compute))
     warnings = [*fit.warnings, *overstated_dependence(fit), *found.warnings]
-    if len(replicates) < count:
-        warnings.append(f"{count - len(replicates)} of {count} replicates failed and are left out.")
-    report = risk_report(fit, question, found, warnings)
+    if export and not question.sites.lonlat:
+        warnings.append(
+            f"The sites have x and y, so {HAZARD_FILE} cannot say where on Earth they are; "
+            "set its centroids' CRS in CLIMADA."
+        )
+    report = risk_report(fit, found, warnings)
     with output.staged() as folder:
         report.write(folder)
         _store_tables(found, folder)
         run.artifacts(folder)  # Before the event set, which is large and follows from the seed.
         events = conforming(found.events, "An event set from Tailfield", fit.data.attrs)
         events.to_netcdf(folder / EVENTS_FILE, engine="netcdf4")
+        if export:
+            write_hazard(found.catalogue, found.clustering, fit.data.units, folder / HAZARD_FILE)
     metrics, intervals = _figures(found)
     run.metrics(metrics)
     warn(*warnings)
@@ -89,24 +88,29 @@ def run_risk(
             "per_year": question.per_year,
             "joint": found.joint.to_dict("records"),
             "totals": found.totals.to_dict("records"),
+            "climate": found.catalogue.climate,
+            "rivals": [
+                {"process": name, "passes": found.checks.passes(name)}
+                | _verdict(found.checks.rival_tests.get(name))
+                for name in found.checks.rivals
+            ],
         },
     )
+
+
+def check_export(export: str | None, file: Path | None = None) -> None:
+    if export not in (None, "climada"):
+        raise InputError(f"There is no export {export!r}; use --export climada.")
+    if export and file is not None and (file.exists() or not file.absolute().parent.is_dir()):
+        raise InputError(f"{file} exists, or its folder does not; choose another output.")
 
 
 def _store_tables(found: RiskAssessment, folder: Path) -> None:
     found.joint.to_parquet(folder / "joint.parquet", index=False)
     found.totals.to_parquet(folder / "totals.parquet", index=False)
-    levels = found.site_levels.stack(future_stack=True).reset_index(name="level")
-    levels.to_parquet(folder / "site_levels.parquet", index=False)
-
-
-def _stationary(fit: Fit) -> Model | None:
-    """The same fit with no warp or regions, unless that is the fit itself."""
-    if fit.spec.warp == "none" and not fit.spec.regional:
-        return None
-    options = {k: v for k, v in fit.spec.options().items() if k not in _GEOMETRY_OPTIONS}
-    with quiet():
-        return fitting.fit(fit.data, FitSpec(**options), with_errors=False, margins_of=fit).model
+    found.sites.to_parquet(folder / "site_levels.parquet", index=False)
+    if found.checks.test is not None:
+        found.checks.test.table.to_parquet(folder / "back_test.parquet", index=False)
 
 
 def _figures(found: RiskAssessment) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
@@ -122,4 +126,17 @@ def _figures(found: RiskAssessment) -> tuple[dict[str, float], dict[str, tuple[f
     intervals = {
         name: (row["low"], row["high"]) for name, (_, row) in known.items() if "low" in row
     }
-    return {name: value for name, (value, _) in known.items()}, intervals
+    metrics = {name: value for name, (value, _) in known.items()}
+    metrics |= {f"{name}_bound": 1.0 for name, (_, row) in known.items() if row.get("bound")}
+    return metrics | _verdict(found.checks.test), intervals
+
+
+def _verdict(test: BackTest | None) -> dict[str, float]:
+    return {} if test is None else test.metrics()
+
+
+def question_identity(question: Question) -> dict[str, Any]:
+    """What tells one portfolio from another."""
+    places = question.sites.coords[len(question.gauges) :].tolist()
+    found = {"index": question.index.tolist(), "weights": question.weights.tolist()}
+    return found | ({"places": places} if places else {})

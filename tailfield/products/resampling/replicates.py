@@ -136,11 +136,3 @@ def replicate_record(resampler: Resampler, task: tuple[int | None, int]) -> dict
         "converged": refitted.converged,
         "chi": resampler.chi_maps(refitted.model).round(5).tolist(),
     }
-
-
-def replicate_model(resampler: Resampler, number: int) -> Model | str:
-    """A replicate's model, or why it failed."""
-    try:
-        return resampler.refit(None, number).model
-    except Exception as error:
-        return f"{type(error).__name__}: {error}"

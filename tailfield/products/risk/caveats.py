@@ -6,16 +6,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from tailfield.diagnostics.back_test import BackTest
 from tailfield.estimators.defaults import are_maxima
 from tailfield.estimators.result import Fit
 from tailfield.feedback import some_of
+from tailfield.models.margins import Rows
+from tailfield.products.risk.episodes import ONE_SITE, Clustering
 from tailfield.products.risk.figures import Catalogue
 from tailfield.products.risk.observed import ObservedRisk
-from tailfield.products.risk.question import FEWEST_EVENTS
+from tailfield.products.risk.question import FEWEST_EVENTS, Question
 
 _NOTABLE_SHARE = 0.1
 _NOTABLE_ERROR = 0.2
 _SURPRISE = 0.001
+_ANALYZE = "`tailfield analyze` with no --process chooses the family that matches the record"
 
 
 def outside_shares(fit: Fit, catalogue: Catalogue, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -28,50 +32,80 @@ def outside_shares(fit: Fit, catalogue: Catalogue, seed: int) -> tuple[np.ndarra
     if len(others):
         n = max(question.n * len(question.index) // len(question.sites), FEWEST_EVENTS)
         catalogue = Catalogue.simulate(fit.model, replace(question, n=n), seed, everywhere=True)
-    sites = question.sites.take(np.concatenate([question.index, others]))
-    pareto = catalogue.unit / catalogue.events.survival
-    return catalogue.shares(rule.risk(pareto, sites) < rule.level)
+    index = np.concatenate([question.index, others])
+    gauged = index < len(question.gauges)
+    pareto = catalogue.unit / catalogue.events.survival[:, gauged]
+    return catalogue.shares(rule.risk(pareto, question.gauges.take(index[gauged])) < rule.level)
 
 
-def too_rare(joint: pd.DataFrame) -> pd.Series:
-    """The joint rates that the simulation measures badly, or not at all."""
-    return ~(joint["simulation_error"] <= _NOTABLE_ERROR * joint["rate"])
+def is_rough(joint: pd.DataFrame) -> pd.Series:
+    """The joint rates that the simulation measures, but badly."""
+    return (joint["simulation_error"] > _NOTABLE_ERROR * joint["rate"]) & ~joint["bound"]
 
 
-def meanings(fit: Fit, record: ObservedRisk) -> list[str]:
+def meanings(fit: Fit, question: Question, clustering: Clustering) -> list[str]:
     """How to read the figures."""
-    per_year = record.question.per_year
+    per_year, new = question.per_year, question.chosen.names[~question.gauged].tolist()
     lines = [
         f"A year has {per_year:.4g} row{'s' * (per_year != 1)} of data, and a T-year level is "
-        "passed on one row in T years, on average."
+        "passed on one row in T years, on average.",
+        rows_in_time(fit, clustering),
     ]
-    if are_maxima(fit.spec, fit.data):
-        lines.append(
-            "The rows are block maxima, so “together” means within one block and not in one storm, "
-            "and a total of maxima can be more than any one storm gave."
-        )
-    else:
-        run = record.mean_run()
-        seen = f" In the record, large totals last {run:.1f} rows on average." * bool(run > 0)
-        lines.append(
-            "Rates count time steps, so an episode that lasts several steps counts several times, "
-            f"and fewer years are struck than the rate suggests.{seen}"
-        )
     if fit.model.margins is None:
         lines.append(
             f"The fit has no margins, so levels are on the {fit.model.process.scale} scale."
         )
+    elif new:
+        lines.append(
+            f"There is no gauge at {some_of(new)}. Margins there are carried from the gauges "
+            "around, and intervals from replicates allow for that."
+        )
     return lines
 
 
+def rows_in_time(fit: Fit, clustering: Clustering) -> str:
+    if are_maxima(fit.spec, fit.data):
+        return (
+            "The rows are block maxima, taken as independent. “Together” means within one block "
+            "and not in one storm, and a total of maxima can be more than any one storm gave."
+        )
+    if not clustering.run:
+        return (
+            "The rows are taken as independent, each an episode, since the record is no dated "
+            "series that could show how they cluster. If they do, the chance in a year is too high."
+        )
+    length = 1 / clustering.episodes(np.ones(1), ONE_SITE)[0]
+    return (
+        f"Extremes at most {clustering.run} row{'s' * (clustering.run > 1)} apart are one episode. "
+        f"In the record, a site's one-year level is passed on {length:.1f} rows an episode. "
+        "Rates count rows; episodes and the chance in a year allow for this clustering."
+    )
+
+
+def failed_back_test(test: BackTest | None) -> list[str]:
+    failed = test is not None and not test.passes
+    return [f"The model fails the back-test at these sites; {_ANALYZE}."] * failed
+
+
+def beyond_the_margins(fit: Fit, question: Question) -> list[str]:
+    """Places and climates that the record does not reach."""
+    margins = fit.model.margins and fit.model.margins.at(rows=Rows(climate=question.climate))
+    return [] if margins is None else list(margins.extrapolations(question.chosen))
+
+
 def cautions(
-    fit: Fit, catalogue: Catalogue, record: ObservedRisk, joint: pd.DataFrame, totals: pd.DataFrame
+    fit: Fit,
+    catalogue: Catalogue,
+    record: ObservedRisk,
+    joint: pd.DataFrame,
+    totals: pd.DataFrame,
+    test: BackTest | None,
 ) -> list[str]:
     """Each sentence names the return periods that it applies to."""
     question, rule = catalogue.question, fit.model.events
     region = "below the censoring threshold" if rule is None else "outside the fitted events"
     outside = pd.concat([joint, totals]).query("outside > @_NOTABLE_SHARE")
-    noisy = joint[too_rare(joint)]
+    noisy, bounds = joint[is_rough(joint)], joint[joint["bound"]]
     found = [
         (
             outside["years"],
@@ -83,8 +117,13 @@ def cautions(
             f"the rates for at least {some_of(np.unique(noisy['at_least']).tolist())} sites have a "
             f"simulation error above {_NOTABLE_ERROR:.0%}; raise -n if they matter.",
         ),
+        (
+            bounds["years"],
+            f"the rates for at least {some_of(np.unique(bounds['at_least']).tolist())} sites are "
+            "too small to estimate, and upper bounds are given; raise -n to lower them.",
+        ),
         *_margin_cautions(fit, catalogue),
-        *_surprises(catalogue, record, joint, totals),
+        *_surprises(record, joint, totals),
         (
             question.years[question.years > 10 * len(fit.data) / question.per_year],
             "the period is over ten times the record's length, so only the model speaks.",
@@ -95,8 +134,9 @@ def cautions(
         for years, sentence in found
         if len(years)
     ]
-    if not record.years:
-        lines.append("No row has nearly all the chosen sites, so there are no empirical values.")
+    lines = [*failed_back_test(test), *beyond_the_margins(fit, question), *lines]
+    if not record.years and question.gauged.any():
+        lines.append("No row has a quarter of the chosen sites, so there are no empirical values.")
     if not catalogue.events.exact:
         lines.append("At so many sites the simulation is approximate.")
     return lines
@@ -125,34 +165,35 @@ def _margin_cautions(fit: Fit, catalogue: Catalogue) -> list[tuple[np.ndarray, s
         idle = (catalogue.survival >= 1) @ question.weights / question.weights.sum()
         sentence = (
             "the total is understated: its events miss over a tenth of the area, where an r-Pareto "
-            "model puts each site's lowest value; use a smaller area, or --process brown-resnick "
-            "with --threshold."
+            "model puts each site's lowest value; use a smaller area, or another family: "
+            f"{_ANALYZE}."
         )
         found.append((question.years[catalogue.shares(idle)[1] > _NOTABLE_SHARE], sentence))
     return found
 
 
 def _surprises(
-    catalogue: Catalogue, record: ObservedRisk, joint: pd.DataFrame, totals: pd.DataFrame
+    record: ObservedRisk, joint: pd.DataFrame, totals: pd.DataFrame
 ) -> list[tuple[np.ndarray, str]]:
-    """Where the record's counts are far from the model's, taking runs of rows as Poisson."""
-    passed = (record.totals > totals["level"].to_numpy()[:, None]).sum(axis=1)
-    run = np.nan_to_num(record.mean_run(), nan=1)
+    """Where the record's counts are far from the model's, taking episodes as Poisson."""
+    years, passed = totals["years"], (record.totals > totals["level"].to_numpy()[:, None]).sum(1)
 
-    def far(seen: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        count, mean = np.asarray(seen) / run, np.asarray(rate) * record.years / run
+    def tails(seen: pd.Series, expected: pd.Series, share: pd.Series) -> tuple[pd.Series, ...]:
+        """Whether the record has too few, and too many. `share` is the episodes a row."""
+        count, mean = seen * share, expected * share
         fewer, more = special.gammaincc(count + 1, mean), special.gammainc(count, mean)
-        return (fewer < _SURPRISE) | (more < _SURPRISE)
+        return fewer < _SURPRISE, (more < _SURPRISE) & (mean > 0)
 
-    years = catalogue.question.years
+    few, many = tails(joint["observed"], joint["expected"], joint["episodes"] / joint["rate"])
+    seldom, often = tails(pd.Series(passed), record.years / years, totals["episodes"] * years)
     return [
         (
-            joint["years"][far(joint["observed"], joint["rate"])].to_numpy(),
+            joint["years"][few & ~joint["bound"] | many].to_numpy(),
             "the record holds far more or far fewer joint exceedances than the model expects; "
-            "compare another process.",
+            f"{_ANALYZE}.",
         ),
         (
-            years[far(passed, 1 / years) & totals["level"].notna().to_numpy()],
+            years[(seldom | often) & totals["level"].notna()].to_numpy(),
             "the record's totals pass the model's level far too often or too seldom.",
         ),
     ]

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
-from tailfield.models.margins import Margins
+from tailfield.models.margins import Rows
 from tailfield.models.model import Model
 from tailfield.models.scales import from_survival
 from tailfield.products.risk.question import Question
+from tailfield.products.risk.site_margins import SiteMargins
 from tailfield.simulators.importance import (
     BATCHES,
     EventSet,
@@ -21,6 +23,18 @@ from tailfield.simulators.importance import (
 from tailfield.threads import one_thread
 
 Seed = int | tuple[int, int]
+
+_FEWEST_BEHIND_A_RATE = 4  # With fewer effective events, the error is over half the rate.
+_CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """Joint `rates` (period, k), upper limits where `bound`, and the `totals` by period."""
+
+    rates: np.ndarray
+    bound: np.ndarray
+    totals: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +48,23 @@ class Catalogue:
 
     question: Question
     events: EventSet
-    margins: Margins | None
+    margins: SiteMargins | None
     scale: str
     unit: float
     months: np.ndarray | None
 
     @classmethod
     def simulate(
-        cls, model: Model, question: Question, seed: Seed, everywhere: bool = False
+        cls,
+        model: Model,
+        question: Question,
+        seed: Seed,
+        everywhere: bool = False,
+        margins: SiteMargins | None = None,
     ) -> Catalogue:
-        """`everywhere` keeps all the fit's sites in `events`, after the chosen ones."""
+        """`everywhere` keeps all the fit's sites in `events`, after the chosen ones. `margins`
+        take the place of the model's."""
+        margins = margins or SiteMargins.of(model, question)
         rng, index = np.random.default_rng(seed), question.index
         others = np.setdiff1d(np.arange(len(question.sites)), index) if everywhere else index[:0]
         sites, unit = question.sites.take(np.concatenate([index, others])), 1.0
@@ -51,11 +72,20 @@ class Catalogue:
             rarest, focus = question.survival.min(), np.arange(len(index))
             events = draw_events(model, sites, ladder_to(rarest), question.n, rng, focus)
             if model.margins is None and model.events is not None:
-                unit = pareto_tail_constant(model, question.sites, rng)
-        margins, months = model.margins and model.margins.take(index), None
-        if margins is not None and margins.varies_by_row:
-            months = margins.usual_rows(rng.permutation(len(events.chance))).months
+                unit = pareto_tail_constant(model, question.gauges, rng)
+        numbers = rng.permutation(len(events.chance))
+        months = None if margins is None else margins.usual_months(numbers)
         return cls(question, events, margins, model.process.scale, unit, months)
+
+    @property
+    def climate(self) -> int | None:
+        return None if self.margins is None else self.margins.climate
+
+    def in_climate(self, year: int | None) -> Catalogue:
+        """The same events, with the margins of that year."""
+        if self.margins is None or year == self.climate:
+            return self
+        return replace(self, margins=self.margins.at(Rows(climate=year)))
 
     @property
     def survival(self) -> np.ndarray:
@@ -85,15 +115,53 @@ class Catalogue:
         return np.array([self.margins.overall_level(p) for p in self.question.survival])
 
     @cached_property
-    def counts(self) -> np.ndarray:
-        """How many sites pass their level (period, event). Probabilities are compared, and not
-        values, since ranks give these even beyond the record."""
-        bars = self.question.survival
+    def _bars(self) -> np.ndarray:
+        """The chance of passing each level, by (period, month, site) for seasonal margins."""
         if self.margins is None or self.months is None:
-            return np.array([(self.survival < p).sum(axis=1) for p in bars])
+            return self.question.survival[:, None, None]
         year = np.arange(1, 13)
-        by_month = (self.margins.survival(np.tile(x, (12, 1)), year) for x in self.site_levels)
-        return np.array([(self.survival < p[self.months - 1]).sum(axis=1) for p in by_month])
+        return np.array(
+            [self.margins.survival(np.tile(x, (12, 1)), year) for x in self.site_levels]
+        )
+
+    def passing(self, period: int) -> np.ndarray:
+        """Flags (event, site). Probabilities are compared, and not values, since ranks give these
+        even beyond the record."""
+        return self.survival < self._bars[period, 0 if self.months is None else self.months - 1]
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """How many sites pass their level (period, event)."""
+        return np.array([self.passing(period).sum(axis=1) for period in range(len(self._bars))])
+
+    def chances(self, power: int = 1, rows: slice = slice(None)) -> np.ndarray:
+        """Σ chance^power over the events in which at least k sites pass (period, k)."""
+        counts, chance = self.counts[:, rows], self.events.chance[rows] ** power
+        return np.array([(counts >= k) @ chance for k in self.question.at_least]).T
+
+    def answers(self) -> Answers:
+        """Where too few events stand behind a rate, its 95% upper limit takes its place: that of a
+        gamma law with the mean and variance of those events and one more, as heavy as can be."""
+        seen, squares = self.chances(), self.chances(2)
+        bound = seen**2 <= _FEWEST_BEHIND_A_RATE * squares
+        mean, variance = seen + self._heaviest, squares + self._heaviest**2
+        limit = special.gammaincinv(mean**2 / variance, _CONFIDENCE) * variance / mean
+        limit = np.minimum(limit * self.question.per_year, most_often(self.question))
+        rates = np.where(bound, tightened(limit), self.joint_rates())
+        return Answers(rates, bound, self.total_levels())
+
+    def positive_rates(self) -> np.ndarray:
+        """`joint_rates`, with half an event where there is none, so that they have logarithms."""
+        return np.where(self.chances() > 0, self.joint_rates(), self._one_event / 2)
+
+    @property
+    def _heaviest(self) -> np.ndarray:
+        shares = self.question.at_least / len(self.question.index)
+        return self.events.heaviest(self._bars.max(axis=(1, 2)), shares)
+
+    @property
+    def _one_event(self) -> np.ndarray:
+        return self._heaviest * self.question.per_year
 
     def joint_rates(self, rows: slice = slice(None)) -> np.ndarray:
         """Times a year that at least k sites pass their levels (period, k).
@@ -101,16 +169,14 @@ class Catalogue:
         The mean count is known exactly, and scaling to it removes much of the simulation's error.
         """
         question, counts, chance = self.question, self.counts[:, rows], self.events.chance[rows]
-        reached = np.array([(counts >= k) @ chance for k in question.at_least]).T
         known = len(question.index) / question.years
-        return reached * (known / np.maximum(counts @ chance, 1e-300))[:, None]
+        return self.chances(1, rows) * (known / np.maximum(counts @ chance, 1e-300))[:, None]
 
     def total_levels(self, rows: slice = slice(None)) -> np.ndarray:
         """The total's return levels."""
-        totals, chance = self.totals[rows], self.events.chance[rows]
-        order = np.argsort(-totals)
-        chance = chance[order] * len(self.totals) / len(totals)
-        return np.interp(self.question.survival, np.cumsum(chance) - chance / 2, totals[order])
+        totals = self.totals[rows]
+        chance = self.events.chance[rows] * len(self.totals) / len(totals)
+        return np.interp(self.question.survival, *exceedance_curve(totals, chance))
 
     def errors(self) -> tuple[np.ndarray, np.ndarray]:
         """Monte Carlo standard errors of the joint rates and of the total's levels."""
@@ -120,7 +186,7 @@ class Catalogue:
             np.std([figure(rows) for rows in batches], axis=0, ddof=1) / np.sqrt(BATCHES)
             for figure in (self.joint_rates, self.total_levels)
         )
-        return rates, levels
+        return np.where(self.chances() > 0, rates, self._one_event), levels
 
     def shares(self, quantity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean of a quantity over the events behind each joint rate, and each level."""
@@ -138,8 +204,18 @@ class Catalogue:
         )
 
 
-def answers(question: Question, task: tuple[Model, Seed]) -> tuple[np.ndarray, np.ndarray]:
-    """A model's joint rates and total levels, as a task for a map over models."""
-    model, seed = task
-    catalogue = Catalogue.simulate(model, question, seed)
-    return catalogue.joint_rates(), catalogue.total_levels()
+def exceedance_curve(values: np.ndarray, chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rising chances, and the values that weighted events pass with those chances."""
+    order = np.argsort(-values)
+    return np.cumsum(chance[order]) - chance[order] / 2, values[order]
+
+
+def tightened(limits: np.ndarray) -> np.ndarray:
+    """Upper limits by (period, k), since more sites or rarer levels cannot be commoner."""
+    return np.minimum.accumulate(np.minimum.accumulate(limits, axis=0), axis=1)
+
+
+def most_often(question: Question) -> np.ndarray:
+    """D sites pass their levels D / T times a year in all, so k of them at most D / (kT) times."""
+    limit = len(question.index) / np.outer(question.years, question.at_least)
+    return limit.clip(max=question.per_year)

@@ -1,4 +1,9 @@
-"""The record's own answers to a question."""
+"""The record's own answers to a question.
+
+The sites seen on a row stand for those that are not, so a gap is never a zero. Where many are
+missing that is rough, and so the model is put through the same gaps: what they do to its figures is
+taken out of the record's.
+"""
 
 from __future__ import annotations
 
@@ -7,44 +12,54 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailfield.data.records.observations import Observations
+from tailfield.products.risk.figures import Catalogue, exceedance_curve
 from tailfield.products.risk.question import Question
 
-_LEAST_COVERAGE = 0.95
-_BUSIEST_SHARE = 0.02
+_NEARLY_ALL, LEAST_COVERAGE = 0.95, 0.25
+_ENOUGH_FULL_ROWS = 1 / 3
+_GAPS_AN_EVENT = 6
 
 
 @dataclass(frozen=True, eq=False)
 class ObservedRisk:
-    """The rows of the data that have nearly all the chosen sites. The sites seen stand for the few
-    that are not, so a gap is never a zero."""
+    """`observed` counts the rows on which at least k sites passed their levels (period, k), in
+    `years` of rows. `worth` is the number of years without gaps that would give as many. `totals`
+    holds each row's, falling. `patchy` says that rows with many gaps are in use."""
 
     question: Question
-    values: np.ndarray
+    years: float
+    patchy: bool
+    observed: np.ndarray
+    worth: np.ndarray
+    totals: np.ndarray
 
     @classmethod
-    def of(cls, data: Observations, question: Question) -> ObservedRisk:
-        values = data.values[:, question.index]
-        seen, weights = ~np.isnan(values), question.weights
-        coverage = np.minimum(seen.mean(axis=1), seen @ weights / weights.sum())
-        return cls(question, values[coverage >= _LEAST_COVERAGE])
-
-    @property
-    def years(self) -> float:
-        return len(self.values) / self.question.per_year
-
-    @property
-    def totals(self) -> np.ndarray:
-        weights, seen = self.question.weights, ~np.isnan(self.values)
-        return np.where(seen, self.values, 0) @ weights * weights.sum() / (seen @ weights)
-
-    def joint_counts(self, site_levels: np.ndarray) -> np.ndarray:
-        """On how many rows at least k sites passed their levels (period, k); NaN if unknown."""
-        share = (~np.isnan(self.values)).mean(axis=1)
-        counts = np.rint([(self.values > levels).sum(axis=1) / share for levels in site_levels])
-        found = (counts[:, None] >= self.question.at_least[:, None]).sum(axis=2)
-        return np.where(
-            np.isnan(site_levels).any(axis=1, keepdims=True) | (not self.years), np.nan, found
+    def of(cls, steady: Observations, fitted: Catalogue, asked: Catalogue) -> ObservedRisk:
+        """`steady` is the record in the climate of `fitted`. Its totals are moved to that of
+        `asked`, which holds the same events."""
+        question = asked.question
+        values, patchy = _usable_rows(steady, question)
+        seen, years = ~np.isnan(values), len(values) / question.per_year
+        observed = np.array(
+            [_reaching(values > x, seen, question).sum(axis=1) for x in fitted.site_levels], float
         )
+        observed[(question.survival < fitted.rarest_known.max()) | (not years)] = np.nan
+        totals, worth = (
+            np.sort(seen_totals(values, question.weights))[::-1],
+            np.ones(observed.shape),
+        )
+        if patchy:
+            worth, curve = _through_gaps(fitted, seen)
+        elif fitted is not asked:
+            curve = exceedance_curve(fitted.totals, fitted.events.chance)
+        if patchy or fitted is not asked:
+            chances = np.arange(1, len(totals) + 1) / (len(totals) + 1)
+            whole = exceedance_curve(asked.totals, asked.events.chance)
+            totals = np.sort(totals + np.interp(chances, *whole) - np.interp(chances, *curve))[::-1]
+        return cls(question, years, patchy, observed, years * worth, totals)
+
+    def rates(self) -> np.ndarray:
+        return self.observed / np.where(self.worth > 0, self.worth, np.nan)
 
     def total_levels(self) -> np.ndarray:
         """Empirical return levels; NaN for periods longer than the record."""
@@ -52,11 +67,46 @@ class ObservedRisk:
         if not self.years:
             return np.full(len(survival), np.nan)
         levels = np.quantile(self.totals, 1 - survival, method="weibull")
-        return np.where(survival * (len(self.values) + 1) >= 1, levels, np.nan)
+        return np.where(survival * (len(self.totals) + 1) >= 1, levels, np.nan)
 
-    def mean_run(self) -> float:
-        """How many rows in succession a large total lasts, on average; NaN in a short record."""
-        if len(self.values) * _BUSIEST_SHARE < 10:
-            return np.nan
-        high = self.totals >= np.quantile(self.totals, 1 - _BUSIEST_SHARE)
-        return high.sum() / np.count_nonzero(np.diff(high.astype(int), prepend=0) == 1)
+
+def seen_totals(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ weight × value, where the sites seen stand for those that are not."""
+    seen = ~np.isnan(values)
+    return np.where(seen, values, 0) @ weights * weights.sum() / (seen @ weights).clip(1e-300)
+
+
+def _usable_rows(data: Observations, question: Question) -> tuple[np.ndarray, bool]:
+    """The rows that have nearly all the chosen sites, unless far more rows have a fair part."""
+    values, weights = data.values[:, question.nearest_gauges], question.weights
+    values[:, ~question.gauged] = np.nan
+    seen = ~np.isnan(values)
+    coverage = np.minimum(seen.mean(axis=1), seen @ weights / weights.sum())
+    full, fair = coverage >= _NEARLY_ALL, coverage >= LEAST_COVERAGE
+    patchy = bool(full.sum() < _ENOUGH_FULL_ROWS * fair.sum())
+    return values[fair if patchy else full], patchy
+
+
+def _reaching(passing: np.ndarray, seen: np.ndarray, question: Question) -> np.ndarray:
+    """Flags (k, row): whether as large a share of the sites seen pass as k is of all. One site
+    never stands for several."""
+    count, at_least = np.count_nonzero(passing & seen, axis=1), question.at_least[:, None]
+    return (np.rint(count / seen.mean(axis=1)) >= at_least) & (count >= at_least.clip(max=2))
+
+
+def _through_gaps(
+    catalogue: Catalogue, seen: np.ndarray
+) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    """With random rows' gaps over the events: the factor on each joint rate (period, k), and the
+    totals' exceedance curve."""
+    question, chance, rng = catalogue.question, catalogue.events.chance, np.random.default_rng(0)
+    passing = [catalogue.passing(period) for period in range(len(question.years))]
+    struck = [np.flatnonzero(count) for count in catalogue.counts]
+    reached, totals = np.zeros((len(passing), len(question.at_least))), []
+    for _ in range(_GAPS_AN_EVENT):
+        shown = seen[rng.integers(len(seen), size=len(chance))]
+        for sums, flags, rows in zip(reached, passing, struck, strict=True):
+            sums += _reaching(flags[rows], shown[rows], question) @ chance[rows] / _GAPS_AN_EVENT
+        totals.append(seen_totals(np.where(shown, catalogue.values, np.nan), question.weights))
+    curve = exceedance_curve(np.ravel(totals), np.tile(chance, _GAPS_AN_EVENT) / _GAPS_AN_EVENT)
+    return reached / (catalogue.answers().rates / question.per_year).clip(1e-300), curve

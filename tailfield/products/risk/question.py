@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from tailfield.data.memory.limits import require_memory
 from tailfield.data.records import calendar
@@ -14,6 +15,7 @@ from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
+from tailfield.models.gauges import Gauges
 
 USUAL_YEARS = (2.0, 5.0, 10.0, 20.0, 50.0, 100.0)
 _LONGEST_YEARS = 100_000
@@ -23,9 +25,13 @@ FEWEST_EVENTS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """`index` picks from `sites`, the fit's own. `weights` make the total, which `is_mean` says is
-    the plain areal mean. `per_year` counts the rows of one year, and `n` the events to simulate."""
+    """`index` picks from `sites`: the fit's own `gauges`, then any places that have none.
 
+    `weights` make the total, which `is_mean` says is the plain areal mean. `per_year` counts the
+    rows of one year, and `n` the events to simulate. With no `climate`, the fit's own holds.
+    """
+
+    gauges: Sites
     sites: Sites
     index: np.ndarray
     weights: np.ndarray
@@ -34,20 +40,23 @@ class Question:
     at_least: np.ndarray
     per_year: float
     n: int
+    climate: int | None = None
 
     @classmethod
     def about(
         cls,
         data: Observations,
-        sites: Sequence[str] | None = None,
+        sites: Sequence[str] | Sites | None = None,
         weights: Sequence[float] | None = None,
         years: Sequence[float] | None = None,
         at_least: Sequence[float] | None = None,
         per_year: float | None = None,
         n: int | None = None,
+        climate: int | None = None,
     ) -> Question:
         """Check the question, and fill what it leaves open from the data."""
-        index = np.arange(len(data.sites)) if sites is None else _index(data.sites, sites)
+        known, index = _located(data.sites, data.sites if sites is None else sites)
+        area = sites if isinstance(sites, Sites) else known.take(index)
         per_year = _per_year(data, per_year)
         n = max(_USUAL_VALUES // max(len(index), 2), FEWEST_EVENTS) if n is None else n
         if n < FEWEST_EVENTS:
@@ -57,13 +66,15 @@ class Question:
         require_memory(40 * n * len(index), "The event set", "lower -n, or choose fewer sites")
         return cls(
             data.sites,
+            known,
             index,
-            _areal_mean(data.sites.take(index)) if weights is None else _weights(weights, index),
+            _areal_mean(area) if weights is None else _weights(weights, index),
             weights is None,
             _years(years, per_year),
             _counts(at_least, len(index)),
             per_year,
             n,
+            climate,
         )
 
     @property
@@ -71,18 +82,46 @@ class Question:
         return self.sites.take(self.index)
 
     @property
+    def gauged(self) -> np.ndarray:
+        """Which of the chosen sites have a gauge."""
+        return self.index < len(self.gauges)
+
+    @property
+    def nearest_gauges(self) -> np.ndarray:
+        """For each chosen site its own gauge, or else the nearest."""
+        nearest = KDTree(self.gauges.cartesian()).query(self.chosen.cartesian())[1]
+        return np.where(self.gauged, self.index, nearest)
+
+    @property
+    def total_name(self) -> str:
+        return "areal mean" if self.is_mean else "weighted total"
+
+    @property
     def survival(self) -> np.ndarray:
         """The share of rows that exceed each return level."""
         return 1 / (self.years * self.per_year)
 
 
-def _index(sites: Sites, names: Sequence[str]) -> np.ndarray:
+def _located(gauges: Sites, asked: Sequence[str] | Sites) -> tuple[Sites, np.ndarray]:
+    """The gauges followed by any new places, and where among them each asked site stands."""
+    if asked is gauges:
+        return gauges, np.arange(len(gauges))
+    if not isinstance(asked, Sites):
+        _check_names(asked)
+        return gauges, gauges.index([str(name) for name in asked])
+    _check_names(asked.names.tolist())
+    index = Gauges(gauges).find(asked)
+    new = np.flatnonzero(index < 0)
+    index[new] = len(gauges) + np.arange(len(new))
+    return gauges.followed_by(asked.take(new)), index
+
+
+def _check_names(names: Sequence[str]) -> None:
     if not len(names):
         raise InputError("No site is chosen; name at least one.")
     distinct, counts = np.unique(np.array(names, dtype=str), return_counts=True)
     if counts.max() > 1:
         raise InputError(f"{some_of(distinct[counts > 1].tolist())} is named twice; name it once.")
-    return sites.index([str(name) for name in names])
 
 
 def _per_year(data: Observations, given: float | None) -> float:

@@ -22,6 +22,7 @@ def monthly_maxima(sites, years, seed, survival=None):
     }
     truth = xr.Dataset({name: ("site", column) for name, column in columns.items()})
     truth["month_share"] = "month", np.full(12, 1 / 12)
+    truth["count"] = "site", np.full(len(sites), 12 * years)
     angle = 2 * np.pi * np.arange(1, 12 * years + 1)[:, None] / 12
     loc, log_scale = (
         columns[f"{name}_sin"] * np.sin(angle) + columns[f"{name}_cos"] * np.cos(angle)

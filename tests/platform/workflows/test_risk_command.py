@@ -9,7 +9,7 @@ from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.estimators.storage import save_fit
 from tailfield.platform.tracking import tracking_uri
-from tests.products.known_risk import true_fit
+from tests.products.known_risk import gaussian_fit, true_fit, weather
 
 QUICK = ("--per-year", 1, "-n", 4000, "--workers", 1)
 
@@ -40,12 +40,31 @@ def test_risk_writes_and_records_its_figures(tailfield, saved, tmp_path):
     assert run.data.metrics == found["metrics"] and run.info.status == "FINISHED"
 
 
+def test_a_failed_back_test_comes_first_and_rivals_stand_beside_it(tailfield, tmp_path):
+    data = weather(Sites.on_grid(4, 3), 30, 0.7, 0, range=0.3)
+    right = gaussian_fit(data)
+    wrong = replace(true_fit("schlather", data.sites, range=3).model, margins=right.model.margins)
+    spec = FitSpec(process="schlather", margins="gpd", threshold=0.9)
+    save_fit(replace(right, spec=spec, model=wrong, rivals=(right,)), tmp_path)
+    options = ("--years", 2, "--at-least", 1, "-B", 0, "-n", 4000, "--no-track", "--json")
+    found = tailfield("risk", ".", *options, "--export", "climada").json
+    (row,), (rival,) = found["joint"], found["rivals"]
+    assert row["gaussian"] == pytest.approx(row["empirical"], rel=0.15)
+    assert rival["passes"] and found["metrics"]["joint_factor_worst"] > 2
+    first, *rest = (tmp_path / "risk/report.html").read_text().split("<li>")[1:]
+    assert first.startswith("The model fails the back-test")
+    assert any("gaussian family, which passes" in line for line in rest)
+    assert (tmp_path / "risk/hazard.hdf5").is_file()
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
         ((), "--per-year"),
         ((*QUICK, "--years", "ten"), "give numbers"),
         ((*QUICK, "-B", 1), "two replicates"),
+        ((*QUICK, "--export", "oasis"), "--export climada"),
+        ((*QUICK, "--climate", 1990), "no trend"),
         ((*QUICK, "--site", "1", "--sites", "x.csv"), "not both"),
     ],
 )

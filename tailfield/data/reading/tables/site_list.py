@@ -141,14 +141,17 @@ class SiteList:
                 f"{table.cell(strangers[0], column)}, which is no site or is listed twice; "
                 f"use names such as {some_of(names, 3)}, once each."
             )
-        listed = np.ones(len(table))
+        return np.r_[self.row_weights(), 0.0][rows]
+
+    def row_weights(self) -> np.ndarray:
+        table, listed = self.table, np.ones(len(self.table))
         for weight in [k for k, header in enumerate(table.headers) if key_of(header) == "weight"]:
             listed = read_numbers(table, [weight], self.request)[:, 0]
             if not (good := np.isfinite(listed) & (listed >= 0)).all():
                 raise InputError(
                     f"{table.cell(int(good.argmin()), weight)}; give a weight of 0 or more."
                 )
-        return np.r_[listed, 0.0][rows]
+        return listed
 
     def _axes(self) -> list[int]:
         if not (axes := coordinate_columns(self.table)):

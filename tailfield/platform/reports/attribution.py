@@ -1,0 +1,131 @@
+"""The one-page report of `attribute`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tailfield.data.records.covariates import YEAR, row_dates
+from tailfield.estimators.result import Fit
+from tailfield.models.margins import Rows
+from tailfield.platform.reports.back_test import back_test_in_words
+from tailfield.platform.reports.maps import site_map
+from tailfield.platform.reports.page import Report, panels
+from tailfield.platform.reports.risk_words import rounded, total_units
+from tailfield.products.attribution import Attribution, at_limit
+from tailfield.products.risk.caveats import rows_in_time
+from tailfield.products.risk.observed import seen_totals
+
+_RESTS_ON = (
+    "This rests on the record's trend alone. No climate model is used, so it does not say what "
+    "caused the trend, and a change of instruments or of stations would pass for one of climate."
+)
+_LEAST_COVERAGE, _LONGEST_SHOWN = 0.5, 1000
+
+
+def attribution_report(fit: Fit, found: Attribution, warnings: list[str]) -> Report:
+    when = f"the climate of {found.climate} against {found.versus}"
+    report = Report(
+        f"{fit.data.name} on {found.event.date}: {when}", findings(fit, found), warnings
+    )
+    figure, (curves, record, where) = panels(3, height=3.7, width=11)
+    _draw_curves(curves, fit, found)
+    _draw_record(record, fit, found)
+    sites = found.event.question.chosen
+    figure.colorbar(site_map(where, sites, found.values, "The event"), ax=where)
+    report.figure(
+        figure,
+        "Left: the level passed on one row in T years, with 95% bands if there are replicates. "
+        "Middle: each year's highest total, from the gauges that reported. Right: the values.",
+    )
+    units = total_units(fit, found.event.question)
+    names = {
+        "return_period": f"return period in the climate of {found.climate}, years",
+        "return_period_versus": f"return period in the climate of {found.versus}, years",
+        "row_return_period": f"T in the climate of {found.climate}, counting every row, years",
+        "probability_ratio": "probability ratio, for one row",
+        "intensity_change": "change of intensity" + (units and f",{units}"),
+    }
+    table = _in_words(found).rename(index=names, columns={"low": "95% from", "high": "to"})
+    caption = (
+        f"A return period is the mean time between episodes. {rows_in_time(fit, found.clustering)}"
+    )
+    report.table(table.reset_index(names="figure"), caption)
+    return report
+
+
+def findings(fit: Fit, found: Attribution) -> list[str]:
+    """A failed back-test is first."""
+    assert fit.model.margins is not None
+    margins, test = fit.model.margins.at(rows=Rows(climate=found.climate)), found.test
+    lines = _answers(fit, found)
+    low, high = found.intervals.get("probability_ratio", (0, 0))
+    if low <= 1 <= high:
+        lines.append("The interval includes no change: the record does not show that there is one.")
+    lines += [_RESTS_ON, margins.describe()]
+    if test is not None:
+        lines.insert(len(lines) if test.passes else 0, back_test_in_words(test))
+    return lines
+
+
+def _answers(fit: Fit, found: Attribution) -> list[str]:
+    question, words = found.event.question, _in_words(found)
+    units, today, then = total_units(fit, question), found.climate, found.versus
+
+    def said(name: str, unit: str) -> str:
+        low, high = (words.loc[name].get(end) for end in ("low", "high"))
+        return words["estimate"][name] + unit + f" (95% interval {low} to {high})" * (low != high)
+
+    what = f"the {question.total_name} of {len(question.index)} sites"
+    if len(question.index) == 1 and question.weights[0] == 1:
+        what = f"{fit.data.name} at {question.chosen.names[0]}"
+    return [
+        f"On {found.event.date}, {what} was {rounded(found.total, 4)}{units}.",
+        f"In the climate of {today}, its return period is {said('return_period', ' years')}. "
+        f"In that of {then}, it is {said('return_period_versus', ' years')}.",
+        f"It is {said('probability_ratio', ' times as likely')} in the climate of {today} as in "
+        f"that of {then}.",
+        f"From {then} to {today}, the size of an event this rare changed by "
+        f"{said('intensity_change', units)}.",
+    ]
+
+
+def _in_words(found: Attribution) -> pd.DataFrame:
+    def column(figures: pd.Series) -> pd.Series:
+        limit = np.where(at_limit(figures), np.where(figures > 1, "over ", "under "), "")
+        sign = np.where((figures.index == "intensity_change") & (figures > 0), "+", "")
+        return np.char.add(limit, sign) + figures.map(lambda value: rounded(value, 2))
+
+    return found.table.drop(columns="bound").apply(column)
+
+
+def _draw_curves(axes: Any, fit: Fit, found: Attribution) -> None:
+    longest = max(_LONGEST_SHOWN, 3 * found.table["estimate"]["row_return_period"])
+    levels, question = found.levels[found.levels["years"] <= longest], found.event.question
+    for name, band, year, colour in [
+        ("level", "", found.climate, "C3"),
+        ("versus", "versus_", found.versus, "C0"),
+    ]:
+        axes.plot(levels["years"], levels[name], color=colour, label=f"climate of {year}")
+        if "low" in levels:
+            ends = levels[f"{band}low"], levels[f"{band}high"]
+            axes.fill_between(levels["years"], *ends, color=colour, alpha=0.2, linewidth=0)
+    axes.axhline(found.total, color="black", linestyle=":", label="the event")
+    units = total_units(fit, question).strip()
+    axes.set(xscale="log", xlabel="T (years)", title="Return levels")
+    axes.set(ylabel=question.total_name + (units and f" ({units})"))
+    axes.legend(loc="lower right")
+
+
+def _draw_record(axes: Any, fit: Fit, found: Attribution) -> None:
+    question, days = found.event.question, row_dates(fit.data)
+    assert days is not None
+    values = fit.data.values[:, question.nearest_gauges]
+    fair = ~np.isnan(values) @ question.weights >= _LEAST_COVERAGE * question.weights.sum()
+    highest = (
+        pd.Series(seen_totals(values[fair], question.weights)).groupby(days[fair] // YEAR).max()
+    )
+    axes.plot(highest.index, highest, ".", color="0.4")
+    axes.plot(days[found.event.row] // YEAR, found.total, "*", color="C3", ms=11)
+    axes.set(title="The record, and the event", xlabel="year")
+    axes.locator_params(axis="x", nbins=5, integer=True)

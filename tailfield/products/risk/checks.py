@@ -1,0 +1,72 @@
+"""What stands beside a fit's figures: its back-test, its rivals, and the stationary model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailfield.diagnostics.back_test import BackTest, fit_back_test
+from tailfield.estimators import fitting
+from tailfield.estimators.result import Fit
+from tailfield.estimators.spec import FitSpec
+from tailfield.feedback import quiet
+from tailfield.products.risk.figures import Answers, Catalogue
+from tailfield.products.risk.question import Question
+
+STATIONARY = "stationary"
+_GEOMETRY_OPTIONS = (
+    "warp", "ridge", "spline_objective", "anchors", "regions", "region_labels", "partition",
+    "penalty", "folds", "merge", "move_borders",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Checks:
+    """`test` is the fit's back-test at the chosen gauges, and `rival_tests` each rival's; there are
+    none for fewer than two gauges. `others` holds other models' answers by name."""
+
+    test: BackTest | None
+    rival_tests: dict[str, BackTest]
+    others: dict[str, Answers]
+
+    @classmethod
+    def of(cls, fit: Fit, question: Question, seed: int) -> Checks:
+        rivals = {rival.model.process.name: rival for rival in fit.rivals}
+        plain = _stationary(fit)
+        others = {
+            name: Catalogue.simulate(other.model, question, seed).answers()
+            for name, other in (({STATIONARY: plain} if plain else {}) | rivals).items()
+        }
+        own, *tests = back_tests([fit, *fit.rivals], fit, question, seed)
+        return cls(own, {name: t for name, t in zip(rivals, tests, strict=True) if t}, others)
+
+    @classmethod
+    def none(cls) -> Checks:
+        return cls(None, {}, {})
+
+    @property
+    def rivals(self) -> list[str]:
+        return [name for name in self.others if name != STATIONARY]
+
+    def passes(self, rival: str) -> bool | None:
+        """None where the record is too short to tell."""
+        test = self.rival_tests.get(rival)
+        return None if test is None or test.table.empty else test.passes
+
+
+def back_tests(fits: list[Fit], on: Fit, question: Question, seed: int) -> list[BackTest | None]:
+    """Each fit's test on the record of `on`. The nearest gauge speaks for a place that has none."""
+    if len(gauges := np.unique(question.nearest_gauges)) < 2:
+        return [None] * len(fits)
+    record = on.steady_data.take_sites(gauges)
+    return [fit_back_test(fit, record, seed) for fit in fits]
+
+
+def _stationary(fit: Fit) -> Fit | None:
+    """The same fit with no warp or regions, unless that is the fit itself."""
+    if fit.spec.warp == "none" and not fit.spec.regional:
+        return None
+    options = {k: v for k, v in fit.spec.options().items() if k not in _GEOMETRY_OPTIONS}
+    with quiet():
+        return fitting.fit(fit.data, FitSpec(**options), with_errors=False, margins_of=fit)
