@@ -38,6 +38,7 @@ from tailfield.products.resampling.bootstrap import Bootstrap
 from tailfield.products.resampling.replicates import Resampler
 from tailfield.products.risk.climada import HAZARD_FILE, write_hazard
 from tailfield.simulators import sampling
+from tailfield.simulators.conditional.simulation import ConditionalSimulation, simulate_given
 
 __all__ = [
     "Fit", "FitSpec", "InputError", "Model", "Observations", "RunError", "Sites", "attribute",
@@ -80,9 +81,18 @@ def simulate(
     *,
     data_units: bool = False,
     climate: int | None = None,
+    given: Any = None,
 ) -> xr.Dataset:
-    """`n` independent fields or events, as `z` by (time, site)."""
+    """`n` independent fields or events, as `z` by (time, site). With `given` data, `n` draws
+    through the values of each of its rows, as `z` by (time, draw, site)."""
     model, sites = sampling.in_climate(model, climate), _sites(sites)
+    if given is not None:
+        job = ConditionalSimulation(
+            model, sites, _observations(given), n, seed, data_units, climate
+        )
+        found, cautions = simulate_given(job)
+        warn(*cautions)
+        return found
     if data_units and model.margins is not None:
         warn(*model.margins.extrapolations(sites))
     return sampling.simulate(model, sites, n, seed, data_units).to_xarray()

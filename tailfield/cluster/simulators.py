@@ -2,42 +2,56 @@
 
 import time
 from collections.abc import Iterator
-from typing import Any
-
-import numpy as np
+from typing import Any, Generic, Protocol, TypeVar
 
 from tailfield.cluster.compute import RAY_START_SECONDS, Compute, Needs
 from tailfield.cluster.runtime import connect, connected, slots
 from tailfield.cluster.tasks import RETRIES, LostTask, fetch
+from tailfield.data.space.sites import Sites
 from tailfield.errors import RunError
 from tailfield.simulators.base import Sampler
 from tailfield.simulators.gaussian import memory_needed
-from tailfield.simulators.sampling import Simulation
 
-Chunks = Iterator[tuple[int, np.ndarray]]
+Chunk = TypeVar("Chunk", covariant=True)
 
 
-class Simulator:
+class Job(Protocol[Chunk]):
+    """A simulation, plain or conditional."""
+
+    @property
+    def sites(self) -> Sites: ...
+
+    @property
+    def n_chunks(self) -> int: ...
+
+    def sampler(self) -> Sampler: ...
+
+    def chunk(self, sampler: Sampler, chunk: int) -> Chunk: ...
+
+    def attributes(self, sampler: Sampler) -> dict[str, str | float]: ...
+
+
+class Simulator(Generic[Chunk]):
     """Holds the factor, and draws any chunk. On Ray each actor is one of these."""
 
-    def __init__(self, job: Simulation) -> None:
+    def __init__(self, job: Job[Chunk]) -> None:
         self.job = job
         self.sampler: Sampler = job.sampler()
 
-    def draw(self, chunk: int) -> np.ndarray:
+    def draw(self, chunk: int) -> Chunk:
         return self.job.chunk(self.sampler, chunk)
 
 
-class ChunkSource:
+class ChunkSource(Generic[Chunk]):
     """Iterates once over (chunk, values), in any order. `attributes` describes the whole."""
 
-    def __init__(self, job: Simulation, compute: Compute) -> None:
+    def __init__(self, job: Job[Chunk], compute: Compute) -> None:
         began = time.perf_counter()
         self.job, self.compute, self.simulator = job, compute, Simulator(job)
         self.setup_seconds = time.perf_counter() - began
         self.attributes = job.attributes(self.simulator.sampler)
 
-    def __iter__(self) -> Chunks:
+    def __iter__(self) -> Iterator[tuple[int, Chunk]]:
         times: list[float] = []
         for chunk in range(self.job.n_chunks):
             if self._ray_pays(times, self.job.n_chunks - chunk):
@@ -59,7 +73,7 @@ class ChunkSource:
         return saving > RAY_START_SECONDS + self.setup_seconds
 
 
-def _on_actors(job: Simulation, chunks: range, compute: Compute) -> Chunks:
+def _on_actors(job: Job[Chunk], chunks: range, compute: Compute) -> Iterator[tuple[int, Chunk]]:
     with connect(compute):
         import ray
 

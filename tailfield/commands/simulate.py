@@ -1,9 +1,12 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from typer import Option
 
 from tailfield.commands.options import Force, OutputPath, Parallel, Seed, number_pair, option
+from tailfield.commands.reading import Reading
 from tailfield.errors import InputError
 from tailfield.feedback import one_of
 from tailfield.platform.outcome import Outcome
@@ -36,8 +39,25 @@ class Truth:
     warp_seed: int | None = _known("Seed of the warp's weights; --seed leaves them alone.", "0")
 
 
+@dataclass(frozen=True)
+class GivenReading(Reading):
+    """--sites gives the sites to draw at, so those of the given data need another option."""
+
+    sites: Annotated[
+        Path | None,
+        Option(
+            "--given-sites",
+            help="A table that places the stations of --given.",
+            metavar="FILE",
+            show_default="the data's own, else the model's",
+            rich_help_panel="Reading",
+        ),
+    ] = None
+
+
 def simulate(
     truth: Truth,
+    reading: GivenReading,
     parallel: Parallel,
     fit: Path | None = option(
         "Simulate this fitted model.", "a known model", flags="--from", metavar="FIT"
@@ -56,8 +76,16 @@ def simulate(
         "0,1",
         metavar="LOW,HIGH",
     ),
-    sites: Path | None = option(
-        "A table with the columns site, and x, y or lon, lat.", "the fit's sites", metavar="FILE"
+    table: Path | None = option(
+        "A table with the columns site, and x, y or lon, lat.",
+        "the fit's sites",
+        "--sites",
+        metavar="FILE",
+    ),
+    given: list[Path] | None = option(
+        "Draw -n fields through the values of each row of these data. May be repeated.",
+        "none",
+        metavar="DATA",
     ),
     n: int = option("How many fields or events.", flags="-n", default=100, min=1),
     output: OutputPath = Path("simulation.nc"),
@@ -66,8 +94,10 @@ def simulate(
     no_track: bool = option("Simulations are never tracked.", default=False, hidden=True),
 ) -> Outcome:
     """Draw independent fields or events into a NetCDF file, or a Zarr store named *.zarr."""
-    given = {name: value for name, value in vars(truth).items() if value is not None}
-    _check(given, fit is not None, data_units, grid, extent, sites)
+    known = {name: value for name, value in vars(truth).items() if value is not None}
+    _check(known, fit is not None, data_units, grid, extent, table)
+    if not given and reading != GivenReading():
+        raise InputError("The options for reading belong to --given; add it, or leave them out.")
     if climate is not None and not data_units:
         raise InputError("--climate moves the margins; add --data-units, or leave it out.")
     cells = None if grid is None else number_pair(grid, "x", "--grid", "30x30")
@@ -76,23 +106,29 @@ def simulate(
     from tailfield.data.reading.sources import read_sites
     from tailfield.data.space.sites import Sites
     from tailfield.platform.workflows.simulate import run_simulate
+    from tailfield.platform.workflows.simulate_given import run_simulate_given
 
-    places = Sites.on_grid(*cells, ends) if cells else None if sites is None else read_sites(sites)
-    return run_simulate(
-        fit or given, places, n, seed, data_units, output, force, parallel.compute(), climate
-    )
+    places = Sites.on_grid(*cells, ends) if cells else None if table is None else read_sites(table)
+    settings = n, seed, data_units, output, force, parallel.compute(), climate
+    if not given:
+        return run_simulate(fit or known, places, *settings)
+
+    def read(stations: Any) -> Any:
+        return replace(reading, sites=reading.sites or stations).open(given)
+
+    return run_simulate_given(fit or known, places, read, *settings)
 
 
 def _check(
-    given: dict[str, Any],
+    known: dict[str, Any],
     fitted: bool,
     data_units: bool,
     grid: str | None,
     extent: str | None,
     sites: Path | None,
 ) -> None:
-    if fitted and given:
-        option = next(iter(given)).replace("_", "-")
+    if fitted and known:
+        option = next(iter(known)).replace("_", "-")
         raise InputError(f"--from gives the whole model; leave --{option} out.")
     if data_units and not fitted:
         raise InputError("--data-units needs a fit's margins; add --from FIT, or leave it out.")
@@ -102,5 +138,5 @@ def _check(
         raise InputError("There are no sites to simulate at; add --grid 30x30 or --sites FILE.")
     if extent is not None and grid is None:
         raise InputError("--extent belongs to a grid; add --grid, or leave it out.")
-    if "warp_seed" in given and given.get("warp", "none") in ("none", "radial"):
+    if "warp_seed" in known and known.get("warp", "none") in ("none", "radial"):
         raise InputError("--warp-seed draws a warp's weights; add --warp arch3, or leave it out.")

@@ -15,8 +15,8 @@ from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.simulators.base import Sampler
 from tailfield.simulators.gaussian import gaussian_field
-from tailfield.simulators.max_stable import MaxStableSampler
-from tailfield.simulators.mixtures import Inverted
+from tailfield.simulators.max_stable import BrownResnickSampler, MaxStableSampler
+from tailfield.simulators.mixtures import InvertedBrownResnickSampler
 from tailfield.simulators.pareto import ParetoSampler
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -33,7 +33,7 @@ class BrownResnick(MaxStable):
     geometries: ClassVar[tuple[str, ...]] = ("plane", "regions")
 
     def sampler(self, model: Model, sites: Sites) -> Sampler:
-        return MaxStableSampler(gaussian_field(model.geometry, sites, False))
+        return BrownResnickSampler(gaussian_field(model.geometry, sites, False))
 
     def triple_theta(self, a: np.ndarray, b: np.ndarray, facing: np.ndarray) -> np.ndarray:
         """A bivariate normal probability (Huser and Davison 2013)."""
@@ -69,6 +69,10 @@ class Smith(BrownResnick):
     rows, geometries = ("maxima",), ("plane",)
     fixed_smoothness, own_warp = 2.0, "linear"
 
+    def sampler(self, model: Model, sites: Sites) -> Sampler:
+        """Three values fix a storm, so the chains that pass through given values cannot move."""
+        return MaxStableSampler(gaussian_field(model.geometry, sites, False))
+
     def derived(self, geometry: Geometry) -> dict[str, float]:
         """Σ, from ½ h'Σ⁻¹h = ‖hA‖² / range², where the warp is a matrix A."""
         if not isinstance(geometry, Plane) or (matrix := geometry.linear_map()) is None:
@@ -85,7 +89,7 @@ class InvertedBrownResnick(BrownResnick):
     lasting = False
 
     def sampler(self, model: Model, sites: Sites) -> Sampler:
-        return Inverted(super().sampler(model, sites))
+        return InvertedBrownResnickSampler(super().sampler(model, sites))
 
     def joint_survival(self, p: np.ndarray, q: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         return np.exp(-self.exponent(-1 / np.log(p), -1 / np.log(q), gamma))

@@ -23,6 +23,7 @@ from tailfield.models.model import Model
 from tailfield.models.process import Process, along_gamma
 from tailfield.models.variograms import scalar_parameter
 from tailfield.simulators.base import Sampler
+from tailfield.simulators.conditional.latent import LatentSampler
 from tailfield.simulators.scale_mixture import MixtureMargin, ScaleMixtureSampler
 
 _NODES, _WEIGHTS = special.roots_sh_legendre(32)
@@ -53,7 +54,9 @@ class ScaleMixture(Process):
         return self.margin.delta > 0.5
 
     def sampler(self, model: Model, sites: Sites) -> Sampler:
-        return ScaleMixtureSampler(self.inner().sampler(model, sites), self.margin)
+        inner = self.inner().sampler(model, sites)
+        assert isinstance(inner, LatentSampler)
+        return ScaleMixtureSampler(inner, self.margin)
 
     def joint_survival(self, p: np.ndarray, q: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         """Once δe passes the lower of x and y, only the higher is in doubt: a closed form."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ import xarray as xr
 from torch import Tensor
 
 from tailfield.data.space.sites import Sites
+from tailfield.errors import InputError
 from tailfield.models.geometry import Geometry
 from tailfield.models.margins import Margins
 from tailfield.models.process import Process
@@ -31,9 +33,17 @@ class Model:
         geometry, process = self.geometry, self.process
         return geometry.summary() | process.summary() | process.derived(geometry)
 
-    def chi(self, sites: Sites, others: Sites | None = None) -> xr.DataArray:
-        """The limiting chance that one site is extreme given that the other is."""
-        return self._table("chi", self.process.chi, sites, others)
+    def chi(
+        self, sites: Sites, others: Sites | None = None, q: float | None = None
+    ) -> xr.DataArray:
+        """The chance that one site is above its `q`-quantile given that the other is. With no `q`
+        it is the limit, which is 0 where dependence fades."""
+        if q is not None and not 0 < q < 1:
+            raise InputError(
+                f"The level q cannot be {q:g}; give one between 0 and 1, such as 0.95."
+            )
+        measure = self.process.chi if q is None else partial(self.process.chi_at, q=q)
+        return self._table("chi", measure, sites, others)
 
     def theta(self, sites: Sites, others: Sites | None = None) -> xr.DataArray:
         """The extremal coefficient of each pair."""

@@ -16,7 +16,8 @@ from tailfield.data.records.observations import Observations, to_dataset, variab
 from tailfield.data.space.sites import Sites
 from tailfield.errors import RunError
 
-Writer = Callable[[slice, np.ndarray], None]
+Part = slice | tuple[int, slice]  # Some rows, or some draws of one row.
+Writer = Callable[[Part, np.ndarray], None]
 
 
 def outline(like: Observations) -> xr.Dataset:
@@ -41,24 +42,25 @@ def _is_plain_grid(sites: Sites) -> bool:
 
 
 @contextmanager
-def field_writer(path: Path, dataset: xr.Dataset, chunk_rows: int) -> Iterator[Writer]:
-    """Write all of `dataset` but the values of `z`, and yield the function that writes those."""
+def field_writer(path: Path, dataset: xr.Dataset, *chunk: int) -> Iterator[Writer]:
+    """Write all of `dataset` but the values of `z`, and yield the function that writes those.
+    `chunk` is the size of a chunk along the first dimensions."""
     z, rest = dataset["z"], dataset.drop_vars("z").reset_coords()
     auxiliary = [str(name) for name in z.coords if name not in z.dims]
     attrs = z.attrs | ({"coordinates": " ".join(auxiliary)} if auxiliary else {})
     file = None
     with _storing(path):
         if path.suffix == ".zarr":
-            array = _zarr_array(path, rest, z, attrs, chunk_rows)
+            array = _zarr_array(path, rest, z, attrs, chunk)
         else:
             rest.to_netcdf(path, engine="netcdf4")
             file = netCDF4.Dataset(path, "a")
             array = file.createVariable("z", "f8", tuple(map(str, z.dims)), fill_value=False)
             array.setncatts(attrs)
 
-    def write(rows: slice, values: np.ndarray) -> None:
+    def write(part: Part, values: np.ndarray) -> None:
         with _storing(path):
-            array[rows] = values.reshape(-1, *z.shape[1:])
+            array[part] = values.reshape(-1, *z.shape[len(chunk) :])
 
     try:
         yield write
@@ -72,7 +74,7 @@ def field_writer(path: Path, dataset: xr.Dataset, chunk_rows: int) -> Iterator[W
 
 
 def _zarr_array(
-    path: Path, rest: xr.Dataset, z: xr.DataArray, attrs: dict[Any, Any], chunk_rows: int
+    path: Path, rest: xr.Dataset, z: xr.DataArray, attrs: dict[Any, Any], chunk: tuple[int, ...]
 ) -> Any:
     import zarr
 
@@ -82,7 +84,7 @@ def _zarr_array(
         array = zarr.open_group(path, mode="a").create_array(
             "z",
             shape=z.shape,
-            chunks=(min(chunk_rows, len(z)), *z.shape[1:]),
+            chunks=(*map(min, chunk, z.shape), *z.shape[len(chunk) :]),
             dtype="f8",
             fill_value=np.nan,
             attributes=attrs,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tailfield.data.space.sites import Sites
+from tailfield.diagnostics.agreement import chi_level
 from tailfield.errors import InputError
 from tailfield.estimators.networks.estimates import answers, length_factor
 from tailfield.estimators.networks.network import Network
@@ -49,6 +50,11 @@ class FitPredictor:
     def __init__(self, fit: Fit) -> None:
         self.fit, self.lonlat = fit, fit.data.sites.lonlat
         self.columns = ["lon", "lat"] if self.lonlat else ["x", "y"]
+        self.covariates, self.has_nugget = (
+            fit.spec.site_covariate or (),
+            fit.model.geometry.has_nugget,
+        )
+        self.chi_level = chi_level(fit.spec)
 
     def metadata(self) -> dict[str, Any]:
         return {
@@ -57,21 +63,34 @@ class FitPredictor:
             "converged": self.fit.converged,
             "warnings": self.fit.warnings,
             "coordinates": self.columns,
+            "covariates": self.covariates,
+            "uses_names": self.has_nugget,
+            "q": self.chi_level,
             "distance_unit": self.fit.data.sites.distance_unit,
             "sites": len(self.fit.data.sites),
         }
 
     def predict(self, sites: Any, params: Mapping[str, Any] | None = None) -> pd.DataFrame:
-        """A table of sites, or rows of two coordinates, to χ between them."""
-        return self.fit.model.chi(self.sites(sites)).to_pandas()
+        """A table of sites, or rows of two coordinates, to χ between them. `params` may hold its
+        level q; 0 is the limit."""
+        return self.fit.model.chi(self.sites(sites), q=(params or {}).get("q") or None).to_pandas()
 
     def sites(self, given: Any) -> Sites:
-        if not isinstance(given, pd.DataFrame):
+        table, needed = isinstance(given, pd.DataFrame), [*self.columns, *self.covariates]
+        if not table and not self.covariates:
             sites = Sites.from_coords(given, lonlat=self.lonlat)
-        elif set(self.columns) <= set(given.columns):
+        elif table and set(needed) <= set(given.columns):
             sites = Sites.from_coords(given[self.columns], given.get("site"), self.lonlat)
+            numbers = {
+                name: pd.to_numeric(given[name], errors="coerce") for name in self.covariates
+            }
+            sites = sites.labelled({name: v.to_numpy(float) for name, v in numbers.items()})
         else:
-            raise InputError(f"The fit takes the columns {' and '.join(self.columns)}; give both.")
+            raise InputError(
+                f"The fit takes a table with the columns {', '.join(needed)}; give them all."
+            )
+        if len(repeated := sites.names[pd.Index(sites.names).duplicated()]) and self.has_nugget:
+            raise InputError(f"More than one site is named {repeated[0]}; give each its own name.")
         if self.lonlat and (np.abs(sites.coords) > [360, 90]).any():
             raise InputError(
                 "A site lies off the globe; give longitude, then latitude, in degrees."

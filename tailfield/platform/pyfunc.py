@@ -14,6 +14,7 @@ _PARAMS = [
     {"name": "seed", "type": "long", "default": 0, "shape": None},
     {"name": "spacing", "type": "double", "default": 0.0, "shape": None},  # 0: as in training.
 ]
+_FIT_PARAMS = [{"name": "q", "type": "double", "default": 0.0, "shape": None}]  # 0: the limit.
 
 
 def write_model_card(folder: Path) -> None:
@@ -25,8 +26,8 @@ def write_model_card(folder: Path) -> None:
         "env": {"conda": "conda.yaml", "virtualenv": "python_env.yaml"},
     }
     card: dict[str, Any] = {"flavors": {"python_function": flavor}}
-    if (folder / "network.json").exists():
-        card["signature"] = {"inputs": None, "outputs": None, "params": json.dumps(_PARAMS)}
+    params = _PARAMS if (folder / "network.json").exists() else _FIT_PARAMS
+    card["signature"] = {"inputs": None, "outputs": None, "params": json.dumps(params)}
     pip = ["-r requirements.txt"]
     documents = {
         "MLmodel": card,

@@ -13,7 +13,10 @@ from functools import partial
 import numpy as np
 
 from tailfield.simulators import given_exceedance as given
-from tailfield.simulators.base import Exceeding, Sampler
+from tailfield.simulators.base import Exceeding, Given, Sampler
+from tailfield.simulators.conditional.chains import ChainSampler
+from tailfield.simulators.conditional.extremal import ExtremalChains
+from tailfield.simulators.conditional.latent import LOGARITHM
 from tailfield.simulators.gaussian.base import GaussianField
 from tailfield.simulators.gaussian.neighbourhoods import earlier_groups
 from tailfield.simulators.max_stable_kernels import next_survivor, use_pool
@@ -32,29 +35,32 @@ class MaxStableSampler(Sampler):
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         fields = np.full((n, len(self.field.gamma)), -np.inf)
-        if self.field.gamma.table is None:
-            for values in fields:
-                self._fill_without_table(values, rng)
-        else:
-            self._fill(fields, rng)
+        self.fill(fields, rng, np.full(fields.shape, np.inf))
         return np.power(fields, self.df, out=fields) if self.df else np.exp(fields, out=fields)
 
     def given_exceedance(self, size: int, rng: np.random.Generator) -> Exceeding:
         pool = self.draw(max(size // 4, given.SMALLEST_POOL), rng)
         return partial(given.max_stable, self.field, self.df, pool, rng)
 
-    def _fill(self, fields: np.ndarray, rng: np.random.Generator) -> None:
+    def fill(self, fields: np.ndarray, rng: np.random.Generator, ceilings: np.ndarray) -> None:
+        """Raise each field by the spectral functions that stay below its row of `ceilings`."""
         gamma, done, place = self.field.gamma, 0, (0, 0.0)
-        ceiling, walk = np.full(len(gamma), np.inf), (self.screen, self.order, self.df)
+        if gamma.table is None:
+            for values, ceiling in zip(fields, ceilings, strict=True):
+                self._fill_without_table(values, rng, ceiling)
+            return
+        walk = (self.screen, self.order, self.df)
         while done < len(fields):
             pool = self.field.draw(pool_size(len(gamma), 16 * (len(fields) - done)), rng)
-            state = (fields, done, place, ceiling)
+            state = (fields, done, place, ceilings)
             done, place = use_pool(rng, *walk, *state, pool, gamma.table, gamma.start)
 
-    def _fill_without_table(self, values: np.ndarray, rng: np.random.Generator) -> None:
+    def _fill_without_table(
+        self, values: np.ndarray, rng: np.random.Generator, ceiling: np.ndarray
+    ) -> None:
         """The same walk, where γ is too large to hold: each survivor's rows are computed."""
         screen, size, place, pool = self.screen, len(values), (0, 0.0), list[np.ndarray]()
-        ceiling, noise = np.full(size, np.inf), np.empty(screen.gamma.shape[1])
+        noise = np.empty(screen.gamma.shape[1])
         start, walk = size * np.arange(len(noise) + 1), (screen, self.order, self.df)
         while True:
             place, line = next_survivor(rng, *walk, values, place, ceiling, noise)
@@ -65,3 +71,8 @@ class MaxStableSampler(Sampler):
             table = self.field.gamma.rows(screen.groups[j]).ravel()
             if complete(screen, j, line, noise, candidate, table, start, ceiling):
                 np.maximum(values, candidate, out=values)
+
+
+class BrownResnickSampler(MaxStableSampler, ChainSampler):
+    def chains(self, given: Given, rng: np.random.Generator) -> ExtremalChains:
+        return ExtremalChains(self.field, LOGARITHM, given, rng, self.fill)

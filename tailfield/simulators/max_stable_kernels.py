@@ -28,6 +28,8 @@ def next_survivor(
         if offset <= values[j]:
             ceiling[j], k, arrival = values[j], k + 1, 0.0
             continue
+        if offset > ceiling[j]:
+            continue
         line = (offset, 1.0, -1.0)
         if df:
             line = (offset, offset / math.sqrt(rng.chisquare(df + 1)), -offset)
@@ -45,7 +47,7 @@ def use_pool(
     fields: np.ndarray,
     done: int,
     place: tuple[int, float],
-    ceiling: np.ndarray,
+    ceilings: np.ndarray,
     pool: np.ndarray,
     table: np.ndarray,
     start: np.ndarray,
@@ -53,10 +55,10 @@ def use_pool(
     """Walk on until the fields are done or the pool is used up, and say where the walk stands."""
     noise, used = np.empty(screen.gamma.shape[1]), 0
     while done < len(fields) and used < len(pool):
-        values = fields[done]
+        values, ceiling = fields[done], ceilings[done]
         place, line = next_survivor(rng, screen, order, df, values, place, ceiling, noise)
         if place[0] == len(order):
-            done, place, ceiling[:] = done + 1, (0, 0.0), np.inf
+            done, place = done + 1, (0, 0.0)
             continue
         j, candidate, used = order[place[0]], pool[used], used + 1
         if complete(screen, j, line, noise, candidate, table, start[screen.groups[j]], ceiling):

@@ -10,9 +10,12 @@ from tailfield.models.geometry import Geometry
 from tailfield.models.plane import Plane
 from tailfield.models.scales import from_survival
 from tailfield.simulators import given_exceedance as given
-from tailfield.simulators.base import Exceeding, Sampler
+from tailfield.simulators.base import Exceeding, Given, Sampler
+from tailfield.simulators.conditional.extremal import ExtremalChains
+from tailfield.simulators.conditional.latent import INVERTED_LOGARITHM, LatentSampler
 from tailfield.simulators.gaussian import MOST_DENSE_SITES, gaussian_field
 from tailfield.simulators.gaussian.dense import Factor
+from tailfield.simulators.max_stable import MaxStableSampler
 
 
 class Inverted(Sampler):
@@ -26,6 +29,13 @@ class Inverted(Sampler):
 
     def given_exceedance(self, size: int, rng: np.random.Generator) -> Exceeding:
         return given.InvertedPool(self.draw(max(size, given.SMALLEST_POOL), rng), rng)
+
+
+class InvertedBrownResnickSampler(Inverted, LatentSampler):
+    inner: MaxStableSampler
+
+    def chains(self, given: Given, rng: np.random.Generator) -> ExtremalChains:
+        return ExtremalChains(self.inner.field, INVERTED_LOGARITHM, given, rng, self.inner.fill)
 
 
 class MaxMixtureSampler(Sampler):

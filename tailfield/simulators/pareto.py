@@ -8,7 +8,10 @@ import numpy as np
 from tailfield.errors import InputError
 from tailfield.models.risks import Risk
 from tailfield.simulators import given_exceedance as given
-from tailfield.simulators.base import Exceeding, Sampler
+from tailfield.simulators.base import Drawn, Exceeding, Given
+from tailfield.simulators.conditional.chains import ChainSampler
+from tailfield.simulators.conditional.events import events_through
+from tailfield.simulators.conditional.latent import LOGARITHM, GaussianChains
 from tailfield.simulators.gaussian.base import GaussianField
 from tailfield.simulators.peaks import ScreenedPeaks, SearchedPeaks
 
@@ -16,7 +19,7 @@ _LEAST_ACCEPTANCE = 1e-4
 _SMALLEST_LOG = -700.0  # Keeps values positive at ranges so short that exp would underflow.
 
 
-class ParetoSampler(Sampler):
+class ParetoSampler(ChainSampler):
     """Y is tilted at the risk's site, at a uniform site for the sum, or peaks there for the max.
 
     Any other power β thins the nearer of the last two: Y is kept with chance r(Y) / (c·r₀(Y)),
@@ -37,6 +40,22 @@ class ParetoSampler(Sampler):
         return lambda j, p: (
             given.uniform_below(p, len(j), rng) / given.tilted(self.field, 0, j, rng)
         )
+
+    def chains(self, given: Given, rng: np.random.Generator) -> GaussianChains:
+        """Under the limit measure, whose mass near zero is infinite."""
+        if not given.low.any():
+            raise InputError(
+                "Every given value is its site's lowest, which makes no event; leave that row "
+                "out, or use a family that describes every row."
+            )
+        return GaussianChains(self.field, LOGARITHM, given, rng)
+
+    def given_values(self, given: Given, n: int, rng: np.random.Generator) -> Drawn:
+        least = np.zeros((1, len(self.field.gamma)))
+        least[0, given.index] = given.low
+        if given.event and self.risk(least, self.field.gamma.sites)[0] < 1:
+            return Drawn(events_through(self.field, self.risk, given, n, rng))
+        return super().given_values(given, n, rng)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         if self.risk.site is not None:

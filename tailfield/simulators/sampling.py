@@ -1,5 +1,6 @@
 """From a model and sites to fields: the sampler that suits it, and its seeded chunks."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +10,7 @@ from tailfield.data.memory.limits import require_memory
 from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
-from tailfield.models.margins import Margins, Reach
+from tailfield.models.margins import Margins, Reach, Rows
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.models.risks import EventRule, Risk
@@ -38,6 +39,12 @@ def in_climate(model: Model, year: int | None) -> Model:
 
 def event_rule(model: Model) -> EventRule:
     return model.events or EventRule(Risk())
+
+
+def approximation(attributes: Mapping[str, str | float]) -> tuple[str, ...]:
+    """A warning, if the sampler with these attributes is not exact."""
+    exact, method = attributes["exact"] == "true", attributes["method"]
+    return () if exact else (f"The simulation is approximate: it uses a {method}.",)
 
 
 def _refuse_coincident(sites: Sites) -> None:
@@ -106,11 +113,17 @@ class Simulation:
             values = sampler.draw(len(rows), rng)
         if not self.data_units:
             return values
+        return self.in_data_units(values, rng, lambda part: self.margins.usual_rows(rows[part]))
+
+    def in_data_units(
+        self, values: np.ndarray, rng: np.random.Generator, rows: Callable[[np.ndarray], Rows]
+    ) -> np.ndarray:
+        """`rows` gives the covariates of the rows of `values` that have these numbers."""
         survival = to_survival(event_rule(self.model).level * values, self.model.process.scale)
-        draws = min(_MARGIN_DRAWS, len(rows)) if len(self._reach.new) else 1
-        for part in np.array_split(np.arange(len(rows)), draws):
+        draws = min(_MARGIN_DRAWS, len(values)) if len(self._reach.new) else 1
+        for part in np.array_split(np.arange(len(values)), draws):
             margins = self._reach.margins(rng) if len(self._reach.new) else self.margins
-            survival[part] = margins.at(rows=margins.usual_rows(rows[part])).level(survival[part])
+            survival[part] = margins.at(rows=rows(part)).level(survival[part])
         return survival
 
     def truth(self) -> dict[str, str | float]:

@@ -1,19 +1,23 @@
 """Exact draws of the Gaussian copula, and of scale mixtures X = δE + (1 − δ)W."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from tailfield.models.scales import from_survival
-from tailfield.simulators.base import Exceeding, Sampler
+from tailfield.simulators.base import Exceeding, Given
+from tailfield.simulators.conditional.chains import ChainSampler
+from tailfield.simulators.conditional.latent import NORMAL_SCORE, GaussianChains, LatentSampler
+from tailfield.simulators.conditional.shared_part import SharedPartChains
 from tailfield.simulators.gaussian.base import GaussianField
 from tailfield.simulators.given_exceedance import uniform_below
 
 _BISECTIONS = 60
 
 
-class CopulaSampler(Sampler):
+class CopulaSampler(LatentSampler):
     """A Gaussian field of unit variance, whose γ is 1 − ρ, on exponential margins."""
 
     def __init__(self, field: GaussianField) -> None:
@@ -31,6 +35,9 @@ class CopulaSampler(Sampler):
             return special.ndtr(fields + (1 - self.field.gamma.rows(j)) * miss)
 
         return given
+
+    def chains(self, given: Given, rng: np.random.Generator) -> GaussianChains:
+        return GaussianChains(self.field, NORMAL_SCORE, given, rng)
 
 
 @dataclass(frozen=True)
@@ -62,15 +69,24 @@ class MixtureMargin:
         return np.where(beyond, x - delta * np.log(u), x * (share if rate > 0 else 1 - share))
 
 
-class ScaleMixtureSampler(Sampler):
+class ScaleMixtureSampler(ChainSampler):
     """`inner` draws W on exponential margins."""
 
-    def __init__(self, inner: Sampler, margin: MixtureMargin) -> None:
+    def __init__(self, inner: LatentSampler, margin: MixtureMargin) -> None:
         self.inner, self.margin, self.exact, self.method = inner, margin, inner.exact, inner.method
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         delta = self.margin.delta
         x = (1 - delta) * self.inner.draw(n, rng) + delta * rng.standard_exponential((n, 1))
+        return self._on_exponential_margins(x)
+
+    def chains(self, given: Given, rng: np.random.Generator) -> SharedPartChains:
+        ends = np.array([given.low, given.high])
+        x = Given(given.index, *np.where(ends > 0, self.margin.level(np.exp(-ends)), 0))
+        inner = partial(self.inner.chains, rng=rng)
+        return SharedPartChains(x, self.margin.delta, inner, self._on_exponential_margins, rng)
+
+    def _on_exponential_margins(self, x: np.ndarray) -> np.ndarray:
         return from_survival(self.margin.survival(x), "exponential")
 
     def given_exceedance(self, size: int, rng: np.random.Generator) -> Exceeding:

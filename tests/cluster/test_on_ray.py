@@ -73,6 +73,11 @@ def test_one_seed_gives_one_simulation_on_one_worker_and_on_two(tailfield):
             tailfield("simulate", *options, "--workers", workers, "-o", f"{workers}.nc").status == 0
         )
     xr.testing.assert_identical(xr.load_dataset("1.nc"), xr.load_dataset("2.nc"))
+    xr.load_dataset("1.nc").isel(time=[0, 1, 2], x=[2, 9], y=[3, 7]).to_netcdf("given.nc")
+    for workers in (1, 2):
+        more = ["--given", "given.nc", "--workers", workers, "-o", f"given{workers}.nc"]
+        assert tailfield("simulate", *options[:-1], 4, *more).status == 0
+    xr.testing.assert_identical(xr.load_dataset("given1.nc"), xr.load_dataset("given2.nc"))
 
 
 def test_a_study_has_one_table_on_one_worker_and_on_two(tailfield):

@@ -38,6 +38,8 @@ def test_networks_and_fits_load_from_runs_and_from_the_registry(tailfield, monke
         sites = pd.DataFrame({"site": ["a", "b"], "x": [0, 0.3], "y": [0, 0.1]})
         chi = mlflow.pyfunc.load_model("models:/fit/1").predict(sites)
         assert chi.loc["a", "b"] == api.predict(api.load("fit"), sites)["chi"][0, 1]
+        at_level = mlflow.pyfunc.load_model("models:/fit/1").predict(sites, params={"q": 0.9})
+        assert at_level.loc["a", "b"] == pytest.approx((0.9 ** (2 - chi.loc["a", "b"]) - 0.8) / 0.1)
         for uri in ("models:/fit/1", f"runs:/{runs['fit']}/model"):
             with local_copy(uri) as folder:
                 assert open_predictor(folder).metadata()["parameters"] == fitted.json["parameters"]

@@ -2,8 +2,11 @@
 
 import numpy as np
 import torch
+from scipy import stats
 
 from tailfield.families.brown_resnick import BrownResnick
+from tailfield.simulators.base import Given
+from tailfield.simulators.sampling import make_sampler
 
 LIMIT = 4.8  # A thousand honest comparisons pass it 998 times in a thousand.
 
@@ -55,3 +58,29 @@ def pareto_error(values, model, sites):
             normal = (np.log(above[:, j] / above[:, i]) + gamma) / np.sqrt(2 * gamma)
             errors += [abs(normal.mean()) * np.sqrt(n), abs(normal.std() - 1) * np.sqrt(2 * n)]
     return max(errors)
+
+
+def conditional_ranks(model, sites, n_given, fields, draws, dry=0.0):
+    """The true values' ranks among draws given the first sites, scattered to be uniform on (0, 1):
+    at two sites, and of the mean and the maximum of the logarithms. A share `dry` of the given
+    values is only known to be that low. With them, each field's R-hat."""
+    sampler, rng = make_sampler(model, sites), np.random.default_rng(0)
+    truths, ranks, rhats = sampler.draw(fields, rng), [], []
+    limit = np.quantile(sampler.draw(200, rng), dry) if dry else 0
+    for truth in truths:
+        known = truth[:n_given]
+        ends = np.where(known > limit, known, 0), np.maximum(known, limit)
+        drawn = sampler.given_values(Given(np.arange(n_given), *ends, not dry), draws, rng)
+        assert (drawn.values[:, :n_given] >= ends[0] * (1 - 1e-6)).all()
+        assert (drawn.values[:, :n_given] <= ends[1] * (1 + 1e-6)).all()
+        logs = np.log(np.vstack([truth, drawn.values])[:, n_given:])
+        figures = np.column_stack([logs[:, :2], logs.mean(axis=1), logs.max(axis=1)])
+        ranks.append(((figures[1:] < figures[0]).sum(axis=0) + rng.random(4)) / (draws + 1))
+        rhats.append(drawn.rhat)
+    return np.array(ranks), np.array(rhats)
+
+
+def uniformity(ranks):
+    """The least p-value of the columns' Kolmogorov–Smirnov tests, of level and of spread."""
+    both = np.hstack([ranks, np.abs(2 * ranks - 1)])
+    return stats.ks_1samp(both, stats.uniform.cdf).pvalue.min()

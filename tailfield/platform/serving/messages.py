@@ -1,5 +1,6 @@
 """Requests and replies, from which the OpenAPI description follows."""
 
+from datetime import date
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
@@ -8,6 +9,7 @@ from tailfield.estimators.networks.posterior import DEFAULT_DRAWS
 
 MAX_FIELDS, MAX_DRAWS, MAX_TOTAL_DRAWS = 256, 10_000, 256_000
 MAX_CHI_SITES, MAX_SIMULATED_SITES, MAX_SIMULATED_VALUES = 1_000, 2_500, 250_000
+MAX_GIVEN_SITES, MAX_GIVEN_ROWS = 1_000, 16
 
 
 def _nested(depth: int) -> dict[str, Any]:
@@ -15,6 +17,7 @@ def _nested(depth: int) -> dict[str, Any]:
 
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Name = Annotated[str, Field(min_length=1, max_length=100)]
 Rows = list[list[float]]
 Points = Annotated[
     Annotated[list[tuple[float, float]], Field(min_length=1)] | None,
@@ -59,27 +62,54 @@ class EstimateReply(BaseModel):
     flag_reason: list[str]
 
 
-class ChiRequest(Request):
+class Places(Request):
     sites: Points = None
+    names: Annotated[list[Name], Field(min_length=1)] | None = Field(
+        None, description="One a site. Without `sites`, they choose among the fit's own."
+    )
+    covariates: dict[Name, list[float]] = Field(
+        {}, description="With `sites`: a number a site for each covariate that /metadata lists."
+    )
+
+
+class ChiRequest(Places):
+    q: float | None = Field(None, gt=0, lt=1, description="The level of chi_q. Default: the fit's.")
 
 
 class ChiReply(BaseModel):
     site: list[str]
-    chi: Rows
+    chi: Rows = Field(description="The limit, which is 0 where dependence fades.")
+    chi_q: Rows = Field(
+        description="The chance that one site passes its q-quantile if the other does."
+    )
+    q: float | None = Field(description="null is the limit.")
 
 
-class SimulateRequest(Request):
-    sites: Points = None
+class GivenValues(Places):
+    values: list[list[float | None]] = Field(
+        min_length=1, max_length=MAX_GIVEN_ROWS, description="By (time, site); null is a gap."
+    )
+    time: list[date] | None = Field(
+        None, description="Each row's date, for its season and climate."
+    )
+
+
+class SimulateRequest(Places):
     n: int = Field(1, ge=1, le=MAX_SIMULATED_VALUES)
     seed: Seed = 0
-    data_units: bool = Field(False, description="Through the margins; at the fit's own sites only.")
+    data_units: bool = Field(False, description="Through the margins, the given values too.")
+    given: GivenValues | None = Field(None, description="Draw n fields through each row's values.")
 
 
 class SimulateReply(BaseModel):
     site: list[str]
-    z: Rows = Field(description="By (time, site).")
+    z: Rows | list[Rows] = Field(description="By (time, site), or with `given` (time, draw, site).")
     scale: str
     exact: bool
+    rhat: list[float | None] | None = Field(
+        None, description="With `given`: near 1 if a row's Markov chains mixed."
+    )
+    warnings: list[str]
 
 
 class Problem(BaseModel):

@@ -14,12 +14,10 @@ from pydantic_core import to_json
 
 from tailfield import __version__
 from tailfield.data.memory.limits import require_at_most
-from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError, RunError
 from tailfield.platform.predictors import FitPredictor, NetworkPredictor
-from tailfield.platform.serving import messages
+from tailfield.platform.serving import fit_answers, messages
 from tailfield.platform.serving.guard import MAX_BODY_BYTES, Guard
-from tailfield.simulators.sampling import simulate
 
 Question = tuple[np.ndarray, messages.EstimateRequest]
 _SPLIT = "split the request"
@@ -87,29 +85,15 @@ def answer_batch(predictor: NetworkPredictor, questions: Sequence[Question]) -> 
 
 
 def add_fit_routes(app: FastAPI, predictor: FitPredictor, work: Worker) -> None:
-    model = predictor.fit.model
-
-    def sites_of(points: list[tuple[float, float]] | None, most: int) -> Sites:
-        sites = predictor.fit.data.sites if points is None else predictor.sites(points)
-        require_at_most(len(sites), most, "sites", "give fewer, or use the command line")
-        return sites
-
     @app.post("/chi", response_model=messages.ChiReply)
     async def chi(request: messages.ChiRequest) -> Response:
-        """χ between every two sites."""
-        sites = sites_of(request.sites, messages.MAX_CHI_SITES)
-        return await work(lambda: _reply(site=sites.names, chi=model.chi(sites).values))
+        """χ between every two sites, in the limit and at a level."""
+        return await work(lambda: _reply(**fit_answers.chi(predictor, request)))
 
     @app.post("/simulate", response_model=messages.SimulateReply)
     async def draw(request: messages.SimulateRequest) -> Response:
-        """Independent fields or events from the fitted model."""
-        sites = sites_of(request.sites, messages.MAX_SIMULATED_SITES)
-        require_at_most(request.n * len(sites), messages.MAX_SIMULATED_VALUES, "values", _SPLIT)
-        if request.data_units and request.sites is not None:
-            raise InputError("Margins are known at the fit's own sites only; leave sites out.")
-        drawn = await work(simulate, model, sites, request.n, request.seed, request.data_units)
-        scale, exact = drawn.attrs["scale"], drawn.attrs["exact"] == "true"
-        return _reply(site=sites.names, z=drawn.values, scale=scale, exact=exact)
+        """Independent fields or events from the fitted model, or draws through given values."""
+        return await work(lambda: _reply(**fit_answers.simulation(predictor, request)))
 
 
 def _reply(**parts: Any) -> Response:

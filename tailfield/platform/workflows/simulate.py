@@ -15,14 +15,16 @@ from tailfield.data.memory.limits import MAX_SIMULATED_VALUES, require_at_most, 
 from tailfield.data.outputs import STAMP_ATTRIBUTE, Output
 from tailfield.data.records.conventions import conforming
 from tailfield.data.records.netcdf import MAPPING
+from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.storage import load_fit
 from tailfield.families.known_models import make_model
 from tailfield.feedback import progress, say, warn
+from tailfield.models.model import Model
 from tailfield.platform.field_files import field_writer, outline
 from tailfield.platform.outcome import Outcome
-from tailfield.simulators.sampling import Simulation, in_climate
+from tailfield.simulators.sampling import Simulation, approximation, in_climate
 
 
 def run_simulate(
@@ -37,31 +39,17 @@ def run_simulate(
     climate: int | None = None,
 ) -> Outcome:
     """`source` is a fit's folder, or the arguments of `make_model`."""
-    if path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".parquet"):
-        raise InputError(f"simulate writes no {path.suffix} tables; end -o in .nc or .zarr.")
-    units = ""
-    if isinstance(source, Path):
-        fit = load_fit(source)
-        model, sites = in_climate(fit.model, climate), fit.data.sites if sites is None else sites
-        units = fit.data.units if data_units else ""
-        mapping = {key: str(own) for key, own in fit.data.attrs.items() if key == MAPPING}
-    else:
-        assert sites is not None
-        mapping = {}
-        side = float(np.ptp(sites.planar(), axis=0).max()) or 1.0
-        defaults: dict[str, Any] = {"process": "r-pareto", "range": side / 5}
-        model = make_model(sites=sites, **defaults | source)
+    check_suffix(path)
+    model, sites, data = model_and_sites(source, sites, climate)
+    units = data.units if data is not None and data_units else ""
     job = Simulation(model, sites, n, seed, data_units)
-    output = Output(path, "simulate", _identity(job), force, is_folder=False)
-    _check_room(job, path)
-    say(_in_words(job))
+    output = Output(path, "simulate", identity(job), force, is_folder=False)
+    check_room(n, len(sites), path)
+    say(in_words(model, sites))
     with output.staged() as draft:
-        attrs = mapping | {STAMP_ATTRIBUTE: output.stamp}
+        attrs = file_attributes(data, output)
         found = write_simulation(job, draft, compute, units, attrs)
-    exact = found["exact"] == "true"
-    warnings: tuple[str, ...] = (
-        () if exact else (f"The simulation is approximate: it uses a {found['method']}.",)
-    )
+    exact, warnings = found["exact"] == "true", approximation(found)
     if data_units and model.margins is not None:
         warnings += model.margins.extrapolations(sites)
     warn(*warnings)
@@ -74,6 +62,31 @@ def run_simulate(
     lines = [f"{what}{'s' * (n > 1)} {scale}: {path}"]
     extra = {"exact": exact, "n": n, "sites": len(sites)}
     return Outcome(lines, model.parameters, output=path, warnings=warnings, extra=extra)
+
+
+def check_suffix(path: Path) -> None:
+    if path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".parquet"):
+        raise InputError(f"simulate writes no {path.suffix} tables; end -o in .nc or .zarr.")
+
+
+def model_and_sites(
+    source: Path | dict[str, Any], sites: Sites | None, climate: int | None
+) -> tuple[Model, Sites, Observations | None]:
+    """With them, a fit's data."""
+    if isinstance(source, Path):
+        fit = load_fit(source)
+        return in_climate(fit.model, climate), fit.data.sites if sites is None else sites, fit.data
+    assert sites is not None
+    side = float(np.ptp(sites.planar(), axis=0).max()) or 1.0
+    defaults: dict[str, Any] = {"process": "r-pareto", "range": side / 5}
+    return make_model(sites=sites, **defaults | source), sites, None
+
+
+def file_attributes(data: Observations | None, output: Output) -> dict[str, str]:
+    """The stamp, and the grid mapping of a fit's data."""
+    attrs = {} if data is None else data.attrs
+    mapping = {key: str(own) for key, own in attrs.items() if key == MAPPING}
+    return mapping | {STAMP_ATTRIBUTE: output.stamp}
 
 
 def write_simulation(
@@ -96,7 +109,7 @@ def write_simulation(
     return chunks.attributes
 
 
-def _identity(job: Simulation) -> dict[str, Any]:
+def identity(job: Simulation) -> dict[str, Any]:
     model, sites, digest = job.model, job.sites, hashlib.sha256()
     arrays = [sites.names, sites.coords, *(t.numpy() for t in model.geometry.state_dict().values())]
     if job.data_units:
@@ -111,10 +124,10 @@ def _identity(job: Simulation) -> dict[str, Any]:
     }
 
 
-def _check_room(job: Simulation, path: Path) -> None:
-    values = job.n * len(job.sites)
+def check_room(n: int, n_sites: int, path: Path) -> None:
+    values = n * n_sites
     require_at_most(values, MAX_SIMULATED_VALUES, "values", "use a smaller -n or fewer sites")
-    require_memory(32 * job.n, "Numbering the fields", "use a smaller -n")
+    require_memory(32 * n, "Numbering the fields", "use a smaller -n")
     free = shutil.disk_usage(next(p for p in path.absolute().parents if p.exists())).free
     if 8 * values > free:
         raise InputError(
@@ -123,8 +136,7 @@ def _check_room(job: Simulation, path: Path) -> None:
         )
 
 
-def _in_words(job: Simulation) -> str:
-    model, sites = job.model, job.sites
+def in_words(model: Model, sites: Sites) -> str:
     parts = [f"{name} {value:.4g}" for name, value in model.parameters.items()]
     parts += [f"risk {model.events.risk}"] if model.events else []
     where = f"{len(sites):,} sites, {sites.extent():.4g} {sites.distance_unit} across"

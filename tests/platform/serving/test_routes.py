@@ -5,6 +5,7 @@ import socket
 
 import httpx
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -24,6 +25,10 @@ def fit():
 
 @pytest.fixture(scope="module")
 def ask(fit):
+    return client_of(fit)
+
+
+def client_of(fit):
     app = base_app(FitPredictor(fit), None)
     add_fit_routes(app, FitPredictor(fit), Worker())
     client = httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://127.0.0.1")
@@ -41,6 +46,47 @@ def test_a_fit_answers_chi_and_simulates(ask, fit):
         np.testing.assert_array_equal(reply["z"], own["z"])
 
 
+def test_a_fit_draws_through_given_values(ask, fit):
+    values = [[2.0, None], [0.5, 7.0]]
+    reply = ask(
+        "POST", "/simulate", json={"n": 3, "given": {"names": ["1", "6"], "values": values}}
+    ).json()
+    given = api.Observations.from_values(np.array(values, float), fit.data.sites.take([1, 6]))
+    own = api.simulate(fit.model, fit.data.sites, 3, given=given)
+    np.testing.assert_array_equal(reply["z"], own["z"])
+    assert reply["rhat"] == [None, own["rhat"][1]] and not reply["exact"]
+
+
+def test_a_fading_fit_with_a_nugget_and_a_covariate():
+    sites = Sites.on_grid(4, 3).labelled({"elevation": np.arange(12.0) % 5})
+    data = api.simulate(api.model("gaussian", sites, range=1, nugget_value=0.2), sites, 2000)
+    fit = api.fit(
+        data, process="gaussian", margins="gpd", nugget=True, site_covariate=["elevation"]
+    )
+    ask, known = client_of(fit), fit.parameters
+    about = ask("GET", "/metadata").json()
+    assert (about["covariates"], about["uses_names"], about["q"]) == (["elevation"], True, 0.9)
+    pair = {"sites": [[0, 0], [0.3, 0]], "covariates": {"elevation": [0, 4]}}
+    distance = np.hypot(0.3, 4 * known["kappa_elevation"])
+    rho = np.exp(-known["nugget"] - (distance / known["range"]) ** known["smoothness"])
+    for asked, q in [({}, 0.9), ({"q": 0.99}, 0.99)]:
+        reply = ask("POST", "/chi", json=pair | asked).json()
+        both = stats.multivariate_normal(cov=[[1, rho], [rho, 1]]).cdf([stats.norm.isf(q)] * 2)
+        assert reply["q"] == q and reply["chi"] == [[1, 0], [0, 1]]
+        assert reply["chi_q"][0] == pytest.approx([1, both / (1 - q)], rel=0.01)
+    table = pd.DataFrame({"x": [0, 0.3], "y": 0, "elevation": [0, 4]})
+    assert FitPredictor(fit).predict(table, {"q": 0.99}).values.tolist() == reply["chi_q"]
+    with pytest.raises(api.InputError, match="x, y, elevation"):
+        FitPredictor(fit).predict(table[["x", "y"]])
+    assert "elevation" in ask("POST", "/chi", json={"sites": [[0, 0]]}).json()["detail"]
+    gauge = {"sites": [[0, 0]], "covariates": {"elevation": [0]}, "values": [[3.0]]}
+    for named, same in [({}, True), ({"names": ["a"]}, True), ({"names": ["c"]}, False)]:
+        question = pair | {"names": ["a", "b"], "given": gauge | named, "data_units": True}
+        reply = ask("POST", "/simulate", json=question)
+        assert reply.is_success, reply.text
+        assert (reply.json()["z"][0][0][0] == 3) == same
+
+
 @pytest.mark.parametrize(
     ("path", "question", "words"),
     [
@@ -50,6 +96,15 @@ def test_a_fit_answers_chi_and_simulates(ask, fit):
         ("/simulate", {"n": 100_000}, "past the limit"),
         ("/simulate", {"sites": [[0, 0], [0, 0]]}, "one place"),
         ("/simulate", {"sites": [[5, 5]], "data_units": True}, "own sites"),
+        ("/chi", {"q": 1}, "'q'"),
+        ("/chi", {"names": ["nowhere"]}, "No site is named"),
+        ("/chi", {"sites": [[0, 0]], "covariates": {"height": [1]}}, "no covariates"),
+        ("/chi", {"sites": [[0, 0]], "names": ["a", "b"]}, "as many names"),
+        ("/simulate", {"given": {"values": [[1.0]]}}, "each row as many values"),
+        ("/simulate", {"given": {"names": ["0"], "values": [[-1.0]]}}, "impossible"),
+        ("/simulate", {"given": {"names": ["0"], "values": [[None]]}}, "is a gap"),
+        ("/simulate", {"given": {"names": ["0"], "values": [[1]], "time": []}}, "as many dates"),
+        ("/simulate", {"n": 20_000, "given": {"names": ["0"], "values": [[1], [2]]}}, "limit"),
     ],
 )
 def test_bad_requests_to_a_fit_get_422(ask, path, question, words):
