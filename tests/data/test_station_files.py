@@ -91,6 +91,7 @@ LISTED = {
         "(millimetres),Period over which rainfall was measured (days),Quality\n",
         "IDCJAC0009,{c},{d:%Y,%m,%d},{v},1,Y",
     ),
+    "in the value's header too": ("{c}.csv", "date,rain_{c}\n", "{d:%F},{v}"),
     "a row a variable": ("{n}.csv", "date,parameter,value,station\n", "{d:%F},rain,{v},{c}"),
 }
 
@@ -154,6 +155,7 @@ def test_an_archive_with_all_that_such_folders_hold():
     write("in/closed/dly7.csv", own.replace("KILLARD", "ST JOHN").replace("155 M", "S) M"))
     write("in/closed/mly6.csv", f"{top}year,month,rain\n2003,12,88.1\n2004,3,75.0\n")
     write("in/notes.txt", "These files came from the agency.\nAsk, if in doubt, for more.\n")
+    write("in/failed.csv", "")
     write("in/fetch.py", "print(1)\n")
 
     read = open_observations("in", var="rain")
@@ -309,6 +311,13 @@ def test_stations_that_stamp_one_period_differently(period, form):
     check(open_observations(source, sites=LIST), RAIN[: len(times)] + 1, times=times)
 
 
+def test_a_second_peak_in_one_year_stops_the_reading():
+    table = stamped(peak_days("10-01"))
+    table = pd.concat([table, table[:1].assign(date=table.date[0] + pd.Timedelta("1D"))])
+    with pytest.raises(InputError, match=r"year from October differently.*second value"):
+        open_observations(table, sites=LIST)
+
+
 def test_events_that_the_sites_share_keep_their_dates():
     days = np.sort(peak_days("01-01")[:, :2].ravel())[::2][np.arange(30) % 5 != 1]
     days = np.sort(np.r_[days, days[3] + 1])
@@ -332,6 +341,7 @@ def marked(usual, odd):
         {"rain_flag": marked("", "Failed")},
         {"accumulation period (days)": marked(1, 3)},
         {"ndays": marked("", "2")},
+        {"duration (hours)": marked(24, 72)},
         {"Q_RAIN": marked(0, 1), "SOUID": 5},
         {"Rain Flag": marked("", "A"), "Climate ID": np.tile(CODES, 200)},
     ],
@@ -342,7 +352,7 @@ def test_flags_of_known_meaning_make_gaps(columns):
     assert not warnings_of(read)
 
 
-@pytest.mark.parametrize("header", ["ind", "QC", "rain_qc", "Data quality", "qrain", "status"])
+@pytest.mark.parametrize("header", ["ind", "QC", "rain_qc", "Data quality", "qrain", "Qualitaet"])
 def test_flags_of_unknown_meaning_name_the_option(header):
     path = save(long(**{header: marked(0, 2)}))
     read = open_observations(path, sites=LIST)
@@ -399,6 +409,20 @@ def test_a_column_for_each_day(name):
     path = save(wide.rename(columns=name.format).fillna(-999), index=True)
     for var in (None, name.format(1)):
         check(open_observations(path, sites=LIST, var=var, period="2003-11-20,2004-06-06"))
+
+
+@pytest.mark.parametrize("header", [False, ["k", "an", "luna", *(f"z{k}" for k in range(1, 32))]])
+def test_the_columns_proposed_for_unnamed_days(header):
+    table = long(year=DAYS.year.repeat(3), month=DAYS.month.repeat(3), day=DAYS.day.repeat(3))
+    wide = table.pivot(index=["site", "year", "month"], columns="day", values="rain")
+    path, columns = save(wide.reset_index(), header=header), "site=1,time=2+3,value=4-34"
+    with pytest.raises(InputError, match=re.escape(columns)):
+        open_observations(path, sites=LIST)
+    check(open_observations(path, sites=LIST, columns=columns, period="2003-11-20,2004-06-06"))
+
+
+def test_a_variable_may_be_named_like_a_flag():
+    check(open_observations(long().rename(columns={"rain": "water_quality"}), sites=LIST))
 
 
 def test_a_column_for_each_month_or_hour():

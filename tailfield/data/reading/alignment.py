@@ -9,6 +9,7 @@ import numpy as np
 from tailfield.data.records import dates
 from tailfield.data.records.calendar import MEMBER
 from tailfield.data.records.lazy import LazyRecord
+from tailfield.errors import InputError
 
 DATED_BY_START = "Dated each value by the start of its interval, not by its end."
 _MOST_ALIGNED = 2**27  # Values: a record is held whole while its rows are lined up.
@@ -50,13 +51,12 @@ def aligned(record: LazyRecord) -> LazyRecord:
     plain = outline.sites.grid is None and MEMBER not in outline.labels
     if not (plain and dates.is_dated(outline.times) and 1 < sites <= _MOST_ALIGNED / rows):
         return record
-    steps = np.diff(dates.to_seconds(outline.times))
-    if not len(steps) or (steps.min() >= dates.DAY and np.mean(steps == dates.DAY) > 0.99):
+    if rows < 2 or _share_even_rows(record):
         return record
     values = record.load().values
     present = [np.flatnonzero(~np.isnan(column)) for column in values.T]
     if (period := common_period([outline.times[own] for own in present if len(own)])) is None:
-        return _doubting(record, values)
+        return _doubting(record, present)
     times, row = np.unique(period.of(outline.times), return_inverse=True)
     merged = np.full((len(times), sites), np.nan)
     for site, own in enumerate(present):
@@ -66,9 +66,32 @@ def aligned(record: LazyRecord) -> LazyRecord:
     return LazyRecord.of(observations, record.source)
 
 
-def _doubting(record: LazyRecord, values: np.ndarray) -> LazyRecord:
-    counts = np.count_nonzero(~np.isnan(values), axis=1)
-    if values.shape[1] <= 2 or counts.sum() >= 1.5 * np.count_nonzero(counts):
+def _share_even_rows(record: LazyRecord) -> bool:
+    """A quick look that spares most records a whole reading: no two rows are unusually close, and
+    they are days, or a sample of the sites have values in runs of rows."""
+    steps, (rows, sites) = np.diff(dates.to_seconds(record.outline.times)), record.shape
+    if steps.min() < 0.9 * np.median(steps):
+        return False
+    if np.mean(steps == dates.DAY) > 0.99:
+        return True
+    sample = np.arange(0, sites, max(1, sites // 256))
+    present = ~np.isnan(record.read(np.arange(min(rows, 2000)), sample))
+    return bool((2 * (present[1:] & present[:-1]).sum(axis=0) >= present.sum(axis=0) - 1).all())
+
+
+def _doubting(record: LazyRecord, present: list[np.ndarray]) -> LazyRecord:
+    """`present` holds each site's rows that have a value."""
+    outline = record.outline
+    steps = {
+        regular_step(outline.times[rows]): k for k, rows in enumerate(present) if len(rows) > 8
+    }
+    if len(known := sorted(filter(None, steps))) > 1:
+        fine, coarse = (outline.sites.names[steps[step]] for step in (known[0], known[-1]))
+        return record.noting(
+            f"Warning: {fine} has a shorter time step than {coarse}, so their values are not "
+            "alike; read the sites of one step together."
+        )
+    if len(present) <= 2 or sum(map(len, present)) >= 1.5 * len(union(present)):
         return record
     return record.noting(
         "Warning: the sites seldom share a time; if the rows are annual maxima with their dates, "
@@ -105,11 +128,23 @@ def common_period(series: Sequence[np.ndarray]) -> Period | None:
     if len(series) < 2 or not steps:
         return None
     every = union(series)
+    nearest: np.ndarray | None = None
     for period in _candidates(float(np.quantile(np.array(steps), 0.5, method="lower")), series):
-        if len(np.unique(period.of(every))) == len(every):
+        if (rows := len(np.unique(period.of(every)))) == len(every):
             return None
-        if all((np.diff(dates.ordinals(period.of(times))) > 0).all() for times in series):
+        again = np.concatenate(
+            [times[1:][np.diff(dates.ordinals(period.of(times))) == 0] for times in series]
+        )
+        if not len(again):
             return period
+        few = len(again) <= 0.03 * sum(map(len, series)) and len(every) > 1.5 * rows
+        if few and (nearest is None or len(again) < len(nearest)):
+            nearest, name = again, period.name
+    if nearest is not None:
+        raise InputError(
+            f"The sites stamp each {name} differently, and {dates.show_time(nearest[0])} gives one "
+            "of them a second value in it; keep one value for each site and period."
+        )
     return None
 
 

@@ -87,9 +87,14 @@ def _check_alike(first: LazyRecord, other: LazyRecord) -> None:
     ):
         unplaced = trait == "coordinates" and any(_is_unplaced(part) for part in (first, other))
         if one != two and not unplaced:
+            cure = "convert one of them, or read them apart"
+            if trait == "variable" and first.outline.sites.grid is None:
+                cure = (
+                    "choose one with --var or, if tables' columns hold one, give --columns value=N"
+                )
             raise InputError(
                 f"{first.source} and {other.source} differ in their {trait} ({one or 'none'} and "
-                f"{two or 'none'}); convert one of them, or read them apart."
+                f"{two or 'none'}); {cure}."
             )
     ours, theirs = first.outline.sites, other.outline.sites
     if ours.grid is None or ours is theirs:

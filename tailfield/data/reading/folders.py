@@ -12,8 +12,19 @@ from tailfield.data.outputs import STAMP_FILE
 from tailfield.data.reading import formats
 from tailfield.errors import InputError
 
-_GRIDS = {".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5", ".zarr"}
-_TABLES = {".csv", ".tsv", ".txt", ".dat", ".data", ".dly", ".rdb", ".tab", ".parquet", ".xlsx"}
+GRID_ENDINGS = {".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5", ".zarr"}
+_TABLE_ENDINGS = {
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".data",
+    ".dly",
+    ".rdb",
+    ".tab",
+    ".parquet",
+    ".xlsx",
+}
 _NO_DATA = re.compile(r"[.~]|__|(read_?me|licen[cs]e|copyright)\b", re.IGNORECASE)
 
 
@@ -39,7 +50,9 @@ def data_files(folder: Path) -> list[Path]:
     files = sorted(_walk(folder))
     endings = [Path(file.name.lower().removesuffix(".gz")).suffix for file in files]
     counts = Counter(endings)
-    wanted = max(_GRIDS, _TABLES, key=lambda kind: sum(counts[ending] for ending in kind))
+    wanted = max(
+        GRID_ENDINGS, _TABLE_ENDINGS, key=lambda kind: sum(counts[ending] for ending in kind)
+    )
     if not wanted & counts.keys():
         wanted = {ending for ending, _ in counts.most_common(1)}
     return [file for file, ending in zip(files, endings, strict=True) if ending in wanted]

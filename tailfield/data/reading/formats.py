@@ -68,7 +68,7 @@ def format_of(path: Path) -> str:
     except OSError as error:
         raise InputError(f"{path} cannot be opened ({error.strerror}); check its rights.") from None
     if not head:
-        raise InputError(f"{path} is empty; copy or download it again.")
+        raise NotData(f"{path} is empty; copy or download it again.")
     _refuse_foreign(path, head)
     for signature, complaint in _REFUSED.items():
         if head.lower().startswith(signature.lower()):

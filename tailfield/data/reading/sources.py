@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -86,6 +87,7 @@ def _joined(
     notes: list[str] = []
     if others:
         parts, notes = gather(others, found, lambda one: _open_one(one, request, files, spaces))
+        parts = _named_by_file(parts)
     if tables:
         from tailfield.data.reading.tables.files import read_tables
 
@@ -95,9 +97,30 @@ def _joined(
     return join(parts).noting(*notes)
 
 
+def _named_by_file(parts: list[LazyRecord]) -> list[LazyRecord]:
+    """Files that each hold one unnamed station, at different places."""
+    sites = [part.outline.sites for part in parts]
+    if any(own.grid or own.names.tolist() != ["0"] for own in sites):
+        return parts
+    names: dict[bytes, str] = {}
+    for part, own in zip(parts, sites, strict=True):
+        names.setdefault(own.coords.tobytes(), Path(part.source).stem)
+    return (
+        [
+            part.described(sites=replace(own, names=np.array([names[own.coords.tobytes()]])))
+            for part, own in zip(parts, sites, strict=True)
+        ]
+        if len(names) > 1
+        else parts
+    )
+
+
 def _is_table(source: Any) -> bool:
     if isinstance(source, Path):
-        return formats.format_of(source) not in formats.GRIDDED
+        try:
+            return formats.format_of(source) not in formats.GRIDDED
+        except formats.NotData:  # It is refused, or set aside, with the files of its kind.
+            return source.suffix.lower() not in folders.GRID_ENDINGS
     return isinstance(source, pd.DataFrame | pd.Series)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 _LENGTH = r"(_?(coord(inate)?|km|m|utm))*"
 _ANGLE = r"(_?(deg(rees?)?|dd|dec(imal)?|wgs_?84|east|north|e|n|west|south))*"
-_PLACE = r"(site|station|stn|sta|gauge|gage|location|loc|point|cell)s?"
+_PLACE = r"(site|station|stn|sta|gauge|gage|location|loc|point|cell|estaci[oó]n|stazione)s?"
 _NUMBER = r"(id(entifier)?|code|no|nr|num(ber)?)"
 _OF_A_PLACE = rf"((dec(imal)?|nav|geo(gr)?|{_PLACE})_?)?"
 _NAME = rf"({_PLACE}_?)?(name|naam|nombre)|{_PLACE}_nm|nom(_usuel)?"
@@ -73,6 +73,11 @@ def role_of(name: Hashable) -> str | None:
     if len(key) > 40:
         return None
     return next((role for role, pattern in _PATTERNS.items() if pattern.fullmatch(key)), None)
+
+
+def without_series_number(name: str) -> str:
+    """The USGS calls daily flow 7100_00060_00003 at one gauge, and 7101_00060_00003 at the next."""
+    return re.sub(r"^(?!000)\d+_(?=\d{5})", "", name)
 
 
 def usual_label(name: Hashable) -> str | None:

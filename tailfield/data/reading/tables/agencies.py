@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from tailfield.data.reading.formats import NoValues
 from tailfield.data.reading.tables.aligned import aligned_list
 from tailfield.data.reading.tables.table import Table, matching, strings
+from tailfield.data.reading.vocabulary import without_series_number
 from tailfield.errors import InputError
 
 _GHCN_ID = r"[A-Z]{2}[-0-9A-Z_]{9}"
@@ -26,7 +27,6 @@ _GHCN_UNITS = {
 _DLY_WIDTH = 269
 _RDB_WIDTHS = re.compile(r"\d*[sdn](\t\d*[sdn])+\t?")
 _RDB_GAPS = "ice|eqp|ssn|dis|bkw|rat|mnt|fld|dry|pr|tst|zfl"
-_SERIES_NUMBER = re.compile(r"^\d+_(?=\d{5})")
 
 
 def recognised(text: str, source: str) -> Table | None:
@@ -34,20 +34,14 @@ def recognised(text: str, source: str) -> Table | None:
     return next((table for table in tables if table is not None), None)
 
 
-def ghcn_units(name: str, site: str, values: np.ndarray) -> str:
+def ghcn_units(table: Table, column: int, site: str) -> str:
     """GHCN-Daily's own files hold whole numbers of these units, and do not say so."""
-    if (
-        not re.fullmatch(_GHCN_ID, site)
-        or not site[-4:].isdecimal()
-        or (values > np.floor(values)).any()
+    name = table.headers[column].lower()
+    if not re.fullmatch(r"[A-Z]{2}[-0-9A-Z_]{5}\d{4}", site) or not table.all_match(
+        column, r"-?\d*"
     ):
         return ""
     return next((unit for names, unit in _GHCN_UNITS.items() if re.fullmatch(names, name)), "")
-
-
-def without_series_number(name: str) -> str:
-    """The USGS calls daily flow 7100_00060_00003 at one gauge, and 7101_00060_00003 at the next."""
-    return _SERIES_NUMBER.sub("", name)
 
 
 def _ghcn_dly(text: str, source: str) -> Table | None:
@@ -72,9 +66,8 @@ def _ghcn_rows(text: str, source: str) -> Table | None:
     if not re.match(rf"{_GHCN_ID},\d{{8}},[A-Z][A-Z\d*]{{3}},-?\d+,.?,.?,.?,\d*\s", text):
         return None
     lines, numbers = _filled_lines(text)
-    headers = ["site", "date", "element", "value", "mflag", "qflag", "sflag", "observed"]
-    table = _split(lines, numbers, ",", headers, source, fewest=len(headers))
-    return table.without([4, 6, 7])
+    headers = ["site", "date", "element", "value", "mflag", "qflag", "sflag", "time_flag"]
+    return _split(lines, numbers, ",", headers, source, fewest=len(headers))
 
 
 def _ghcn_stations(text: str, source: str) -> Table | None:
@@ -115,7 +108,7 @@ def _rdb_block(lines: pa.Array, numbers: np.ndarray, source: str) -> Table:
     headers = lines[0].as_py().rstrip().split("\t")
     table = _split(lines[2:], numbers[2:], "\t", headers, source, fewest=min(3, len(headers)))
     for k, header in enumerate(headers):
-        if _SERIES_NUMBER.match(header) and not header.endswith("_cd"):
+        if without_series_number(header) != header and not header.endswith("_cd"):
             table = table.blanked(k, table.matches(k, _RDB_GAPS))
     shared = [without_series_number(header) for header in headers]
     return replace(table, headers=shared) if len(set(shared)) == len(shared) else table
@@ -127,7 +120,7 @@ def _in_standard_time(table: Table) -> Table:
     time, zone = table.named("datetime"), table.named("tz_cd")
     offset = strings(np.where(table.matches(zone, ".+dt"), "+01", "+00"))
     stamped = pc.binary_join_element_wise(table.text(time), offset, strings([""])[0])
-    return table.with_column(time, stamped).without([zone])
+    return table.with_column(time, stamped)
 
 
 def _by_water_year(table: Table) -> Table:
@@ -143,9 +136,8 @@ def _by_water_year(table: Table) -> Table:
     site = table.codes(table.named("site_no")) if "site_no" in table.headers else 0
     if len(np.unique(10_000 * site + year)) < len(table):
         return table
-    table = table.with_column(column, pa.array(year)).renamed({column: "water_year"})
-    spare = [k for k, header in enumerate(table.headers) if header in ("peak_tm", "ag_dt", "ag_tm")]
-    return table.without(spare).noting("Dated each peak by its water year, from October.")
+    note = "Dated each peak by its water year, from October."
+    return table.with_column(column, pa.array(year)).noting(note)
 
 
 def _filled_lines(text: str) -> tuple[pa.Array, np.ndarray]:

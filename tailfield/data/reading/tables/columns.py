@@ -17,6 +17,7 @@ from tailfield.feedback import some_of
 
 Roles = dict[str, list[int]]
 _PARTS = ("year", "month", "day", "hour", "minute")
+_CALENDAR_RUNS = {1: 12, 2: 31, 3: 24}  # Columns of months, days or hours follow so many of time.
 _YEAR = r"(1[5-9]|2[0-4])\d\d"
 
 
@@ -30,12 +31,17 @@ class Unsettled(NotData):
         found = some_of([f"{k} {quoted(name)}" for k, name in enumerate(names, 1)], 12)
         roles = {"time": [0], "value": [len(names) - 1]} | _guess(table, request)[0]
         start = ",".join(
-            f"{role}={'+'.join(str(k + 1) for k in roles[role])}"
+            f"{role}={_spelled(roles[role])}"
             for role in ("site", "time", "value", "flag")
             if role in roles
         )
         kind = InputError if table.headless else NotData
         return kind(f"{self}; its columns are {found}, so start from --columns {start}.")
+
+
+def _spelled(columns: list[int]) -> str:
+    numbers = [str(k + 1) for k in columns]
+    return "+".join(numbers) if len(numbers) < 6 else f"{numbers[0]}-{numbers[-1]}"
 
 
 def with_stated_roles(table: Table, request: Request) -> tuple[Table, Request]:
@@ -44,10 +50,11 @@ def with_stated_roles(table: Table, request: Request) -> tuple[Table, Request]:
     if table.headless and not {"time", "year"} & roles.keys():
         guessed, sure = _guess(table, request)
         if not sure and not ("value" in roles and "time" in guessed):
-            raise Unsettled(f"{table.source} has no header")
+            wide = "" if "site" in guessed else " (add one if each column is a site)"
+            raise Unsettled(f"{table.source} has no header{wide}")
         taken = {k for own in roles.values() for k in own}
         roles = {role: own for role, own in guessed.items() if not taken & {*own}} | roles
-        shown = [f"{role} {'+'.join(str(k + 1) for k in own)}" for role, own in roles.items()]
+        shown = [f"{role} {_spelled(own)}" for role, own in roles.items()]
         table = table.noting(
             f"{table.source} has no header, so took as columns {', '.join(shown)}."
         )
@@ -55,7 +62,9 @@ def with_stated_roles(table: Table, request: Request) -> tuple[Table, Request]:
         return table, request
     headers = _headers(table, roles, request)
     named = table.renamed(headers).without(_rivals(table, roles))
-    return named, replace(request, var=headers[roles["value"][0]]) if "value" in roles else request
+    if len(roles.get("value", ())) != 1:
+        return named, request
+    return named, replace(request, var=headers[roles["value"][0]])
 
 
 def _numbers(table: Table, names: tuple[str, ...]) -> list[int]:
@@ -71,6 +80,8 @@ def _headers(table: Table, roles: Roles, request: Request) -> dict[int, str]:
         names = _time_headers(table, columns) if role == "time" else [role]
         if role == "value":
             names = [_value_header(table, columns[0], request)]
+        if role == "value" and len(columns) in _CALENDAR_RUNS.values():
+            names = [f"value{k + 1}" for k in range(len(columns))]
         if len(names) != len(columns) or headers.keys() & columns:
             raise InputError(f"--columns gives {role} a column too many; use each column once.")
         headers |= zip(columns, names, strict=True)
@@ -132,6 +143,10 @@ def _guess(table: Table, request: Request) -> tuple[Roles, bool]:
     values = [k for k in numeric if k not in sites[:1] and k not in flags.qualifiers(table)]
     if not values:
         return roles, False
+    first = max(time + sites[:1], default=0) + 1
+    run = _CALENDAR_RUNS.get(len(time) if time and table.all_match(time[0], _YEAR) else 3, 0)
+    if 0 <= len(table.headers) - first - run <= 1 and len(values) > run / 2:
+        return roles | {"value": list(range(first, first + run))}, False
     roles["value"] = [max(values, key=lambda k: len(table.text(k).unique()))]
     words = [k for k in rest if k not in numeric and k not in sites[:1]]
     marks = [k for k in words if k > roles["value"][0] and table.all_match(k, ".{0,8}")]

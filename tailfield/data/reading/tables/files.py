@@ -10,6 +10,7 @@ import numpy as np
 
 from tailfield.data.reading.alignment import regular_step
 from tailfield.data.reading.concatenation import join
+from tailfield.data.reading.formats import NoValues
 from tailfield.data.reading.gathering import gather
 from tailfield.data.reading.request import Request
 from tailfield.data.reading.tables.layouts import Batch, no_coordinates, read_table
@@ -35,11 +36,16 @@ def read_tables(sources: Sequence[Any], found: Mapping[Path, bool], request: Req
     """`found` says which files came from a folder, and so need not be data."""
     listed = None if request.sites is None else SiteList.open(request.sites, request)
     words = [set(words_in_name(path)) for path in sources if isinstance(path, Path)]
-    batch = Batch(request, listed, set.intersection(*words) if len(words) > 1 else ())
+    batch = Batch(
+        request, listed, set.intersection(*words) if len(words) > 1 else (), len(sources) > 1
+    )
 
     def read(source: Any) -> LazyRecord:
         name = str(source) if isinstance(source, Path) else "the data frame"
-        return LazyRecord.of(read_table(source, batch), name)
+        observations = read_table(source, batch)
+        if batch.several and np.isnan(observations.values).all():
+            raise NoValues(f"Every value in {name} is missing; check --var and any --good-flags.")
+        return LazyRecord.of(observations, name)
 
     parts, notes = gather(sources, found, read)
     parts = parts if listed is None else _spelled_alike(parts, listed)

@@ -11,15 +11,15 @@ from tailfield.data.reading.tables.numbers import holds_numbers, holds_values, r
 from tailfield.data.reading.tables.table import Table, matching
 from tailfield.data.reading.vocabulary import key_of
 
-_QUALITY = r"q_?(flag|code|c|a)s?|q[acf]|qual(ity|it[aä]e?t|ite|ifiers?)?|kwaliteit|validity"
+_QUALITY = r"q_?(flag|code|c|a)s?|q[acf]|qual(it[^\W_]*|ifiers?)?|kvalitet|kwaliteit|validity"
 _FLAG = (
     rf"({_QUALITY}|flags?|status|symbols?|sym|ind(icator)?|attributes|grade)(_(code|flag|level))?"
 )
 _ANY_FLAG = re.compile(rf"(\w+_)?{_FLAG}(_\w+)?|[ms]_?flag|qn(_\d+)?")
 _GENERAL = re.compile(rf"((data|record|value|obs)_)?{_FLAG}(_\d+)?|qn(_\d+)?")
 _SPAN = re.compile(
-    r".*(period|accumul|duration|measured).*\bdays?\b.*|(no of |num )?days( of)? accum.*"
-    r"|(\w+ )?(period|n ?days|num days|accum\w*)|days"
+    r".*(period|accumul|duration|measured).*\b(days?|hours?)\b.*|(no of |num )?days( of)? accum.*"
+    r"|(\w+ )?(period|(n|no|nr|num|number)( of)? ?days|days? (cnt|count)|accum\w*)|days"
 )
 _GHCN_ATTRIBUTES = r"|[^,]?,[^,]?,[^,]?(,\d{0,4})?"
 _GHCN_FAILURES = "dgiklmnorstwxz"
@@ -37,7 +37,20 @@ def qualifiers(table: Table) -> list[int]:
         for k, key in enumerate(keys)
         if table.roles[k] is None
         and (_ANY_FLAG.fullmatch(key) or key in named or is_span(table, k))
+        and not _holds_measurements(table, k)
     ]
+
+
+def holds_marks(table: Table, column: int) -> bool:
+    """Whatever its name: a few words or letters, one of which nearly every row has."""
+    counts = np.bincount(table.codes(column))
+    few = len(counts) <= 12 and counts.max() >= 0.8 * len(table)
+    return bool(few) and not holds_numbers(table, column, Request())
+
+
+def _holds_measurements(table: Table, column: int) -> bool:
+    words = table.text(column).unique()
+    return len(words) > 20 and matching(words, r"-?\d+\.\d+|\d{3,}").mean() > 0.5
 
 
 def screened(table: Table, column: int, flag: int | None, request: Request, tally: Tally) -> Table:
@@ -46,7 +59,7 @@ def screened(table: Table, column: int, flag: int | None, request: Request, tall
         table = _by_flag(table, column, flag, request, tally)
     spans = [k for k in range(len(table.headers)) if k != column and is_span(table, k)]
     for span in spans if len(spans) == 1 else [k for k in spans if k == column + 1]:
-        several = read_numbers(table, [span], Request())[:, 0] > 1
+        several = read_numbers(table, [span], Request())[:, 0] > _one_day(table.headers[span])
         several &= holds_values(table, column, request)
         tally.count(f"total(s) of several days as gaps, by {table.headers[span]!r}", several.sum())
         table = table.blanked(column, several)
@@ -90,8 +103,13 @@ def is_span(table: Table, column: int) -> bool:
     words = " ".join(re.findall(r"[a-z]+", table.headers[column].lower()))
     if not _SPAN.fullmatch(words) or not holds_numbers(table, column, Request()):
         return False
-    ones, given = table.matches(column, r"0?1(\.0)?|0"), holds_values(table, column, Request())
+    ones = table.matches(column, rf"0?{_one_day(table.headers[column])}(\.0)?|0")
+    given = holds_values(table, column, Request())
     return bool(ones.sum() > given.sum() / 2 or (given.mean() < 0.5 and not ones.any()))
+
+
+def _one_day(header: str) -> int:
+    return 24 if "hour" in header.lower() else 1
 
 
 def _by_flag(table: Table, column: int, flag: int, request: Request, tally: Tally) -> Table:

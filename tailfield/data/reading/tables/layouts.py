@@ -1,5 +1,6 @@
 """A Table to Observations: a column a site, a column a time, or a row a site and time."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -48,6 +49,7 @@ class Batch:
     request: Request
     listed: SiteList | None
     common: Collection[str] = ()
+    several: bool = False
     tally: Tally = field(default_factory=Tally)
 
 
@@ -76,7 +78,8 @@ def _read(table: Table, path: Path | None, batch: Batch) -> Observations:
             raise no_coordinates(table.source)
         stated_names = [station.code, station.name]
         unknown = listed and listed_name(listed, stated_names, path, batch.common) is None
-        if unknown and _may_be_wide(table, batch.request):
+        lacking = batch.several and batch.request.var is not None
+        if unknown and not lacking and _may_be_wide(table, batch.request):
             return _read_wide(table, [], batch)
     table, request = stacked_calendar(*one_element(table, batch.request))
     observations = _read_by_rows(table, replace(batch, request=request))
@@ -112,13 +115,20 @@ def _identified(
     known = None if batch.listed is None else listed_name(batch.listed, names, path, batch.common)
     name = known or next(filter(None, names), stem_of(path) if path else "0")
     if known is not None or not placed:
-        sites = Sites(sites.names, np.array([[station.lon, station.lat]]), lonlat=True)
+        sites = Sites(sites.names, np.array([[station.lon, station.lat]]), station.lonlat)
     return replace(
         observations,
         sites=replace(sites, names=np.array([name])),
+        name=_without_site(observations.name, name),
         site_labels=station.labels | labels,
         units=observations.units or station.units,
     )
+
+
+def _without_site(variable: str, site: str) -> str:
+    """rain_0412 and rain_0877 are one variable."""
+    own = re.escape(site.lower())
+    return re.sub(rf"^{own}[\W_]+|[\W_]+{own}$", "", variable) if len(site) > 2 else variable
 
 
 def _may_hold_data(table: Table) -> bool:

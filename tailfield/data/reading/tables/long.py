@@ -26,6 +26,7 @@ from tailfield.data.reading.vocabulary import (
     split_units,
     usual_label,
     with_usual_labels,
+    without_series_number,
 )
 from tailfield.data.records import dates
 from tailfield.data.records.calendar import MEMBER
@@ -69,7 +70,13 @@ def read_long(
     by_time = _Groups(tick.of + len(table) * table.codes(member[0])) if member else tick
     if table.roles[times.columns[0]] is None and len(by_time) * len(by_site) < len(table) / 2:
         raise Unsettled(f"{table.source} has no column that tells its rows' times apart")
-    used = {site_column, *axes, *times.columns, *member, *flags.qualifiers(table)}
+    # Among several sites, a column such as status may describe the site and not the value.
+    marks = [
+        k
+        for k in flags.qualifiers(table)
+        if len(by_site) == 1 or request.good_flags or by_site.differs(table.codes(k)).any()
+    ]
+    used = {site_column, *axes, *times.columns, *member, *marks}
     rest = [k for k, role in enumerate(table.roles) if k not in used and role != "row_name"]
     cells = {k: table.codes(k) for k in rest}
     of_site = [k for k in rest if not by_site.differs(cells[k]).any()]
@@ -78,9 +85,14 @@ def read_long(
         of_time = [k for k in of_time if table.roles[k] in TIME_ROLES]
     varying = [k for k in rest if k not in of_site + of_time]
     column = _variable(table, varying, rest, request)
-    others = [table.headers[k] for k in varying if k != column]
+    flag = flags.flag_of(table, column)
+    if flag is None:
+        flag = next((k for k in varying if k != column and flags.holds_marks(table, k)), None)
+    others = [table.headers[k] for k in varying if k not in (column, flag)]
     notes = [f"Set aside the columns {some_of(others)} of {table.source}."] if others else []
-    screened = flags.screened(table, column, flags.flag_of(table, column), request, tally)
+    screened = flags.screened(
+        table, column, flag if flag in marks + varying else None, request, tally
+    )
     tally.count(TRACES, count_traces(screened, [column], request))
     values, repeats = _spread(screened, column, by_time, by_site, request)
     if repeats:
@@ -101,7 +113,7 @@ def read_long(
         sites=sites,
         times=times.values[by_time.first],
         name=name.lower(),
-        units=units or agencies.ghcn_units(name.lower(), sites.names[0], values),
+        units=units or agencies.ghcn_units(table, column, sites.names[0]),
         labels=labels(of_time + member, by_time),
         site_labels=with_usual_labels(labels(of_site, by_site)),
         notes=tuple(notes),
@@ -244,7 +256,7 @@ def _variable(table: Table, varying: list[int], rest: list[int], request: Reques
 def _named_variable(table: Table, name: str) -> int:
     """The USGS's 00060 stands for 00060_00003, whatever its series' number."""
     if not table.has(name):
-        code = agencies.without_series_number(name)
+        code = without_series_number(name)
         found = [h for h in table.headers if re.fullmatch(rf"{re.escape(code)}(_\d{{5}})?", h)]
         if len(found) != 1:
             raise NoValues(

@@ -9,6 +9,7 @@ import pyarrow as pa
 from tailfield.data.reading.formats import NoValues
 from tailfield.data.reading.request import Request
 from tailfield.data.reading.tables import spellings
+from tailfield.data.reading.tables.flags import qualifiers
 from tailfield.data.reading.tables.numbers import holds_numbers
 from tailfield.data.reading.tables.table import Table, strings
 from tailfield.data.reading.vocabulary import key_of, split_units
@@ -35,7 +36,9 @@ def one_element(table: Table, request: Request) -> tuple[Table, Request]:
     values = [
         k for k, h in enumerate(table.headers) if _VALUE.fullmatch(key_of(h).rstrip("0123456789"))
     ]
-    if request.var is None or table.has(request.var):
+    if request.var is None or (
+        table.has(request.var) and key_of(request.var) not in map(key_of, words)
+    ):
         if len(words) > 1 and values:
             raise InputError(
                 f"{table.source} holds several variables ({some_of(words, 8)}); "
@@ -53,7 +56,9 @@ def one_element(table: Table, request: Request) -> tuple[Table, Request]:
         k: _VALUE.sub(lambda _: f"{name}_", key_of(table.headers[k])).rstrip("_") for k in values
     }
     table = table.take_rows(np.flatnonzero(np.isin(code, wanted))).renamed(renamed)
-    return table.without(found[:1]), replace(request, var=name if values else None)
+    return table.without(found[:1]), replace(
+        request, var=name if values or table.has(name) else None
+    )
 
 
 def stacked_calendar(table: Table, request: Request) -> tuple[Table, Request]:
@@ -75,6 +80,11 @@ def stacked_calendar(table: Table, request: Request) -> tuple[Table, Request]:
         ]:
             request = replace(request, var=name)
     long = replace(rest, headers=[*rest.headers, *added], columns=[*rest.columns, *added.values()])
+    variables = [
+        k for k in range(len(rest.headers) + 1, len(long.headers)) if k not in qualifiers(long)
+    ]
+    if request.var is None and len(variables) == 1:  # Beside the days may stand their total.
+        request = replace(request, var=long.headers[variables[0]])
     first = [table.headers[k] for k in next(iter(families.values())).values()]
     note = f"Took the columns {first[0]} to {first[-1]} as {unit}s."
     return _on_real_days(long).noting(note), request

@@ -14,7 +14,13 @@ from tailfield.data.reading.tables.coordinates import angle
 from tailfield.data.reading.tables.numbers import GAP_WORDS
 from tailfield.data.reading.tables.site_list import SiteList
 from tailfield.data.reading.tables.table import Table
-from tailfield.data.reading.vocabulary import DATE_IN_NAME, key_of, role_of, usual_label
+from tailfield.data.reading.vocabulary import (
+    DATE_IN_NAME,
+    PLACE_ROLES,
+    key_of,
+    role_of,
+    usual_label,
+)
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
 
@@ -39,23 +45,33 @@ class Station:
     lat: float = np.nan
     elevation: float = np.nan
     units: str = ""
+    lonlat: bool = True  # Else `lon` and `lat` hold x and y.
 
     @classmethod
     def in_header(cls, table: Table) -> Station:
         """From lines such as `Station Name: BIRR` and `Latitude: 53.09, Longitude: -7.89`."""
         entries = _entries(table.preamble)
-        lon, lat = (angle(entries.get(axis, "")) for axis in ("lon", "lat"))
+        lonlat = "lon" in entries or "x" not in entries
+        # Words may follow, as in "-4.57, 133 metres" or "52.3 (WGS84)".
+        texts = [entries.get(axis, "") for axis in (("lon", "lat") if lonlat else "xy")]
+        lon, lat = (angle(re.split(r", |;| ?\(| m$", text)[0]) for text in texts)
         height = _HEIGHT.fullmatch(stated := entries.get("elevation", ""))
         metres = float(height[1].replace(",", ".")) if height else np.nan
         if height and re.match("f(ee)?t", height[2], re.IGNORECASE):
             metres *= 0.3048
         # Words for a height mean that the entries have slipped, each into the next one's place.
         slipped = not height and stated.lower().removesuffix(" m") not in (*GAP_WORDS, "unknown")
-        if lon is None or lat is None or slipped or abs(lat) > 90 or abs(lon) > 360:
+        if lon is None or lat is None or slipped or (lonlat and (abs(lat) > 90 or abs(lon) > 360)):
             lon = lat = np.nan
         code, name = entries.get("code", ""), entries.get("name", "")
         return cls(
-            code, name, lon, lat, metres if metres > -999 else np.nan, entries.get("units", "")
+            code,
+            name,
+            lon,
+            lat,
+            metres if metres > -999 else np.nan,
+            entries.get("units", ""),
+            lonlat,
         )
 
     @property
@@ -135,10 +151,12 @@ def _is_nested(line: str) -> bool:
 
 def _trait(key: str, value: str) -> str | None:
     role = role_of(key)
-    if role in ("lon", "lat"):
+    if role in PLACE_ROLES:
         return role
     if label := usual_label(key):
         return label
-    if role in ("site", "site_name"):
+    if role in ("site", "site_name") and not (
+        key_of(key) == "location" and re.search(r"\d", value)
+    ):
         return "code" if re.fullmatch(r"\S*\d\S*", value) else "name"
     return "units" if re.fullmatch(r"units?(_of_measure)?|einheit", key_of(key)) else None

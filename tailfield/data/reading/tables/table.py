@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tailfield.data.reading.formats import NoValues
-from tailfield.data.reading.vocabulary import key_of, role_of
+from tailfield.data.reading.vocabulary import key_of, role_of, without_series_number
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
 
@@ -58,7 +58,7 @@ class Table:
 
     def named(self, name: str) -> int:
         """The column with this header or, failing that, with this number, from 1."""
-        for spell in (str, key_of):
+        for spell in (str, key_of, without_series_number):
             found = [k for k, header in enumerate(self.headers) if spell(header) == spell(name)]
             if len(found) > 1:
                 raise InputError(f"{self.source} has several columns {name!r}; rename all but one.")
