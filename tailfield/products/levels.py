@@ -14,11 +14,12 @@ import numpy as np
 from scipy import special
 
 from tailfield.data.memory.slices import bounded_slices
+from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.margins import margins_for
 from tailfield.estimators.margins.pooling import error_blocks
-from tailfield.estimators.result import Fit
+from tailfield.estimators.spec import FitSpec
 from tailfield.models.margins import Margins, Reach
 
 _STEP = 1e-3  # In standard errors.
@@ -26,14 +27,18 @@ _REPLICATES = 40
 
 
 def return_levels(
-    fit: Fit, margins: Margins, sites: Sites, chances: Sequence[float] | np.ndarray
+    data: Observations,
+    spec: FitSpec,
+    margins: Margins,
+    sites: Sites,
+    chances: Sequence[float] | np.ndarray,
 ) -> np.ndarray:
     """The level, its lower end and its upper end (3, chance, site) that each chance a row exceeds.
-    `margins` are the fit's, in the climate wanted."""
-    blocks = error_blocks(fit.data, fit.spec.block)
+    `margins` were fitted to `data` by `spec`, and are in the climate wanted."""
+    blocks = error_blocks(data, spec.block)
     if not margins.reaches_new_sites:
-        return _by_refitting(fit, margins, sites, np.asarray(chances), blocks)
-    influence = margins.influence(fit.data, blocks)
+        return _by_refitting(data, spec, margins, sites, np.asarray(chances), blocks)
+    influence = margins.influence(data, blocks)
     moves = np.array([influence[name] for name in margins.fields()])
     count = int(blocks.max()) + 1
     half = special.stdtrit(count - 1, 0.975) * np.sqrt(count / (count - 1))
@@ -47,7 +52,12 @@ def return_levels(
 
 
 def _by_refitting(
-    fit: Fit, margins: Margins, sites: Sites, chances: np.ndarray, blocks: np.ndarray
+    data: Observations,
+    spec: FitSpec,
+    margins: Margins,
+    sites: Sites,
+    chances: np.ndarray,
+    blocks: np.ndarray,
 ) -> np.ndarray:
     """For margins without fields: a bootstrap. A level that lies beyond the record is NaN."""
 
@@ -56,11 +66,11 @@ def _by_refitting(
         return np.array([chosen.overall_level(chance) for chance in chances])
 
     groups = [np.flatnonzero(blocks == block) for block in range(blocks.max() + 1)]
-    rng, best, replicates = np.random.default_rng(fit.spec.seed), levels(margins), []
+    rng, best, replicates = np.random.default_rng(spec.seed), levels(margins), []
     for picks in rng.integers(len(groups), size=(_REPLICATES, len(groups))):
-        sample = fit.data.take_times(np.concatenate([groups[pick] for pick in picks]))
+        sample = data.take_times(np.concatenate([groups[pick] for pick in picks]))
         with suppress(InputError):  # A resampled record may miss all of a site's years.
-            replicates.append(levels(cast(Margins, margins_for(sample, fit.spec))))
+            replicates.append(levels(cast(Margins, margins_for(sample, spec))))
     half = np.full(best.shape, np.nan)
     if len(replicates) > 1:
         half = special.stdtrit(len(replicates) - 1, 0.975) * np.std(replicates, axis=0, ddof=1)

@@ -119,7 +119,7 @@ def _levels(fit: Fit, sites: Sites, wanted: Levels) -> tuple[xr.Dataset, tuple[s
     years = np.atleast_1d(np.asarray(wanted.years)).tolist()
     question = Question.about(fit.data, years=years, per_year=wanted.per_year)
     gauged, warnings = margins.gauge_of(sites) >= 0, margins.extrapolations(sites)
-    found = return_levels(fit, margins, sites, question.survival)
+    found = return_levels(fit.data, fit.spec, margins, sites, question.survival)
     if (unknown := np.isnan(found[0]).any(axis=0)).any():
         warnings += (
             f"Some levels are left empty at {some_of(sites.names[unknown].tolist())}, where no "
