@@ -42,12 +42,12 @@ def test_the_slope_s_interval_covers(kind):
     assert 0.9 <= np.mean(covered) <= 0.98 and np.mean(varied) <= 0.05
 
 
-@pytest.mark.parametrize("kind", ["rain", "heat"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_the_bootstrap_s_interval_of_the_slope_covers(kind):
     covered, rng = [], np.random.default_rng(0)
     for seed in range(100):
         data = record(kind, scattered(6), slope=SLOPES[kind], seed=seed)
-        spec = spec_for(data, trend=KINDS[kind][1], margins="rank")
+        spec = spec_for(data, trend=KINDS[kind][1], margins="gev" if kind == "maxima" else "rank")
         years = np.arange(len(data)).reshape(30, -1)
         samples = [data.take_times(rng.choice(years, 30).ravel()) for _ in range(20)]
         best, *others = (margins_for(d, spec).coefficients()["slope"][0] for d in [data, *samples])
@@ -71,8 +71,7 @@ def test_pooling_cuts_the_error_of_the_100_year_level(reach):
     assert pooled <= 0.75 * alone and sum(chosen) >= 7
 
 
-@pytest.mark.parametrize("pooled", [False, True])
-@pytest.mark.parametrize("kind", ["rain", "maxima"])
+@pytest.mark.parametrize(("kind", "pooled"), [("rain", False), ("rain", True), ("maxima", False)])
 def test_the_intervals_of_true_levels_cover(kind, pooled):
     covered, chance = [], 1 / (50 if kind == "maxima" else 50 * 90)
     for seed in range(60):

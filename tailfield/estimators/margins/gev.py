@@ -15,6 +15,7 @@ from tailfield.estimators.margins.maxima import (
     harmonics,
     maxima_samples,
 )
+from tailfield.estimators.margins.newton import maximise
 from tailfield.estimators.margins.shape import bend, shapes_in_words, straighten
 from tailfield.estimators.margins.smoothing import pool_of
 from tailfield.estimators.spec import FitSpec
@@ -23,6 +24,7 @@ from tailfield.models.margins import Margins, Rows
 
 _BISECTIONS = 50
 _DRY_SHARE = 0.2
+_SHAPE_PRECISION = 1 / 0.1**2
 
 
 class GEVMargins(Margins):
@@ -48,9 +50,14 @@ class GEVMargins(Margins):
         cls, observations: Observations, spec: FitSpec
     ) -> tuple[np.ndarray, np.ndarray]:
         fits = fit_sites(maxima_samples(observations, spec.seasonal))
-        z, scale = fits.samples.reduced(fits.coefficients), fits.samples.scale(fits.coefficients)
+        coefficients = fits.coefficients
+        if len(coefficients) >= 3:
+            # A site whose shape is low by chance would have too much say in the slope.
+            held, converged = maximise(fits.samples, _SHAPE_PRECISION, fits.typical_shape)
+            coefficients = np.where(converged[:, None], held, coefficients)
+        z, scale = fits.samples.reduced(coefficients), fits.samples.scale(coefficients)
         with np.errstate(all="ignore"):
-            first, second = value_derivatives(z, scale, fits.coefficients[:, -1:], maxima=True)
+            first, second = value_derivatives(z, scale, coefficients[:, -1:], maxima=True)
         return -first[0], second[0, 0]
 
     @property

@@ -8,7 +8,7 @@ from tailfield.data.records.observations import Observations
 from tailfield.estimators.margins import site_warnings
 from tailfield.estimators.margins.influence import carried, tail_influence
 from tailfield.estimators.margins.kolmogorov import fitted_null
-from tailfield.estimators.margins.pooling import error_blocks, pool_tails
+from tailfield.estimators.margins.pooling import error_blocks, pool_tails, pooled_moves
 from tailfield.estimators.margins.rank import RankMargins
 from tailfield.estimators.margins.shape import bend, shapes_in_words, straighten
 from tailfield.estimators.margins.smoothing import pool_of
@@ -100,7 +100,10 @@ class GPDMargins(RankMargins):
 
     def influence(self, observations: Observations, blocks: np.ndarray) -> Fields:
         own = self._tail(pooled=False)
-        return carried(self._fields, own, tail_influence(observations.values, blocks, own))
+        moves = tail_influence(observations.values, blocks, own)
+        if "error_left" in self.parameters.attrs:
+            moves = pooled_moves(moves, own["scale"], self.parameters.attrs["error_left"])
+        return carried(self._fields, own, moves)
 
     def _tail(self, pooled: bool) -> Fields:
         own = "own_" if not pooled and "own_shape" in self.parameters else ""

@@ -21,7 +21,7 @@ from tailfield.data.records.calendar import time_blocks
 from tailfield.data.records.observations import Observations
 from tailfield.estimators.margins.influence import LOWEST_REGULAR_SHAPE, tail_influence
 from tailfield.estimators.margins.smoothing import FEWEST_TO_SMOOTH, factorise, neighbour_laplacian
-from tailfield.models.gauges import Gauges
+from tailfield.models.gauges import Fields, Gauges
 
 _STIFFNESSES = np.geomspace(0.01, 1000, 11)
 _FEWEST_BLOCKS, _MOST_BLOCKS = 10, 100
@@ -53,8 +53,8 @@ def pool_tails(
     # The typical shape serves all sites, so that the change of variables is linear.
     tilt = 1 / (1 + max(float(np.median(shape)), LOWEST_REGULAR_SHAPE))
     width = np.log(np.maximum(threshold - sample[tailed, count // 2], scale / 100))
-    new_shape = _smoothed(shape, moves["shape"], weights, design, structure)
-    spread = _smoothed(
+    new_shape, shape_error = _smoothed(shape, moves["shape"], weights, design, structure)
+    spread, spread_error = _smoothed(
         np.log(scale) + tilt * shape,
         moves["scale"] / scale + tilt * moves["shape"],
         weights,
@@ -69,7 +69,17 @@ def pool_tails(
     pooled["scale"][tailed], pooled["shape"][tailed] = np.exp(spread - tilt * new_shape), new_shape
     pooled |= {"own_scale": tail["scale"], "own_shape": tail["shape"]}
     variables = {name: ("site", column) for name, column in pooled.items()}
-    return parameters.assign(variables).assign_attrs(smoothed=1)
+    return parameters.assign(variables).assign_attrs(
+        smoothed=1, error_left=[spread_error, shape_error, tilt]
+    )
+
+
+def pooled_moves(moves: Fields, scale: np.ndarray, error_left: np.ndarray) -> Fields:
+    """The influence on the sites' own tails, cut to the size that is left after pooling."""
+    of_spread, of_shape, tilt = error_left
+    spread = of_spread * (moves["scale"] + scale * tilt * moves["shape"])
+    shape = of_shape * moves["shape"]
+    return moves | {"scale": spread - scale * tilt * shape, "shape": shape}
 
 
 def _smoothed(
@@ -78,14 +88,16 @@ def _smoothed(
     weights: np.ndarray,
     design: np.ndarray,
     structure: sparse.csc_array,
-) -> np.ndarray:
-    """The field under the smoother with the least estimated error. `moves` is (block, site)."""
+) -> tuple[np.ndarray, float]:
+    """The field under the smoother with the least estimated error, and the share of the sites' own
+    standard error that is left. A posterior would leave √(u'Su / u'u), whose intervals cover too
+    seldom, so half of that gain is claimed. `moves` is (block, site)."""
     stacked, root = np.column_stack([field, moves.T]), np.sqrt(weights)[:, None]
     regression = design @ np.linalg.lstsq(root * design, root * stacked, rcond=None)[0]
-    rest, best = weights[:, None] * (stacked - regression), (np.inf, field)
+    rest, best = weights[:, None] * (stacked - regression), (np.inf, field, 1.0)
     for stiffness in _STIFFNESSES:
         smooth = regression + factorise(weights, stiffness, structure).solve(rest)
         shared = np.einsum("sb,bs->s", smooth[:, 1:], moves)
         if (error := weights @ ((field - smooth[:, 0]) ** 2 + 2 * shared)) < best[0]:
-            best = error, smooth[:, 0].copy()
-    return best[1]
+            best = error, smooth[:, 0].copy(), weights @ shared / (np.square(moves) @ weights).sum()
+    return best[1], float(1 + np.sqrt(np.clip(best[2], 0, 1))) / 2

@@ -101,8 +101,13 @@ class Slopes:
         return self.moves() / (1 - self.design.leverage)[:, None, None]
 
     @property
-    def freedom(self) -> int:
-        return max(self.terms.shape[1] - self.coefficients.shape[1] - 1, 1)
+    def freedom(self) -> float:
+        """Satterthwaite's, for the covariance: the first and last years carry most of a slope."""
+        sums = self.design.seen_sums.sum(axis=0)
+        count, means = sums[:, :1], sums[:, 1:] / sums[:, :1].clip(1)
+        weights = count * (means - sums[:, 1:].sum(axis=0) / count.sum()) ** 2
+        effective = weights.sum(axis=0) ** 2 / np.square(weights).sum(axis=0).clip(1e-300)
+        return max(float(effective.min()) - 1, 2.0)
 
     def covariance(self) -> np.ndarray:
         """Of the mean slopes. It is widened where one year's departure lasts into the next."""
@@ -157,7 +162,7 @@ def supported_basis(pooled: Slopes, plane: np.ndarray, covariates: np.ndarray) -
     for further in (np.column_stack([x, y, covariates]), np.column_stack([x * x, x * y, y * y])):
         columns = _extended(columns, further)
         size, known = columns.shape[1], chosen.shape[1]
-        if size == known or _SITES_A_TERM * size > min(len(x), pooled.freedom):
+        if size == known or _SITES_A_TERM * size > min(pooled.terms.shape[:2]):
             break
         trial = pooled.widened(columns).stepped()
         moves = np.concatenate([trial.influence(), trial.moves("s")])[:, known:]
@@ -200,7 +205,7 @@ def _extended(columns: np.ndarray, further: np.ndarray) -> np.ndarray:
     return np.hstack([columns, axes[:, sizes > 1e-3 * np.sqrt(len(rest))] * np.sqrt(len(rest))])
 
 
-def _wald(estimate: np.ndarray, covariance: np.ndarray, freedom: int) -> float:
+def _wald(estimate: np.ndarray, covariance: np.ndarray, freedom: float) -> float:
     """Hotelling's test."""
     size, spread = len(estimate), np.sqrt(covariance.diagonal()).clip(1e-150)
     inverse = np.linalg.pinv(covariance / np.outer(spread, spread), hermitian=True)

@@ -123,9 +123,7 @@ class TrendMargins(Margins):
     def describe(self) -> str:
         units = self.parameters.attrs.get("units", "")
         trend = trend_in_words(self.form.multiplies, self.table, *self._estimates, units)
-        where = (
-            "on average, and more in some parts than in others" if self._varies else "at all sites"
-        )
+        where = "on average over the sites, which differ" if self._varies else "at all sites"
         return (
             f"{self._base.describe()} Extremes change by {trend}, {where}. "
             f"Levels are for the climate of {self.climate}."
@@ -208,7 +206,7 @@ class TrendMargins(Margins):
         return products(departure, self["slope"][sites]) + self["offset"][sites]
 
     @property
-    def _estimates(self) -> tuple[np.ndarray, np.ndarray, int]:
+    def _estimates(self) -> tuple[np.ndarray, np.ndarray, float]:
         return self["mean_slope"], self["slope_error"], self.parameters.attrs["slope_freedom"]
 
     @property
@@ -245,7 +243,7 @@ def trend_in_words(
     table: Covariates,
     slopes: np.ndarray,
     errors: np.ndarray,
-    freedom: int,
+    freedom: float,
     units: str,
 ) -> str:
     parts, intervals = [], _intervals(slopes, errors, freedom)
@@ -257,5 +255,5 @@ def trend_in_words(
     return " and ".join(parts)
 
 
-def _intervals(slopes: np.ndarray, errors: np.ndarray, freedom: int) -> np.ndarray:
+def _intervals(slopes: np.ndarray, errors: np.ndarray, freedom: float) -> np.ndarray:
     return slopes[:, None] + special.stdtrit(freedom, 0.975) * np.outer(errors, [-1, 1])

@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from tailfield.data.records.calendar import years_of
 from tailfield.data.records.covariates import YEAR, Covariates, row_dates
+from tailfield.data.records.dates import is_dated
 from tailfield.data.records.observations import Observations
 from tailfield.errors import InputError
 from tailfield.estimators.margins.slopes import (
@@ -56,7 +58,7 @@ def with_trend_defaults(spec: FitSpec, data: Observations) -> FitSpec:
 
 
 class TrendProblem:
-    """The spec's trend in these data. Blocks are years unless others are given."""
+    """The spec's trend in these data. By default the blocks are years, with winters whole."""
 
     def __init__(self, data: Observations, spec: FitSpec, blocks: np.ndarray | None = None) -> None:
         self.data, self.spec, self.form = data, spec, FORMS[str(spec.trend)]
@@ -65,15 +67,16 @@ class TrendProblem:
         self._check()
         self.linear = self.form.linear(data.values, self.floor)
         if blocks is None:
-            blocks = np.unique(self.days // YEAR, return_inverse=True)[1]
+            years = years_of(data.times) if is_dated(data.times) else self.days // YEAR
+            blocks = np.unique(years, return_inverse=True)[1]
         self.design = Design(self.covariates, blocks, ~np.isnan(self.linear))
 
     @cached_property
     def pooled(self) -> Slopes:
-        """One slope for all sites. The quantiles' answer is the likelihood's start."""
+        """One slope for all sites, from their upper quantiles. Tests use it for any margins, since
+        it holds its size in short records better than a likelihood does."""
         ones, start = np.ones((len(self.floor), 1)), np.zeros((1, len(self.table.names)))
-        found = solve(self.design, self._ramp, ones, start, _RAMP_TOLERANCE)
-        return self._solved(found) if self._has_likelihood else found
+        return solve(self.design, self._ramp, ones, start, _RAMP_TOLERANCE)
 
     def in_bulk(self) -> Slopes:
         """One slope for the bulk of the values, and not for their tail."""
@@ -83,21 +86,22 @@ class TrendProblem:
         )
 
     def slopes(self) -> Slopes:
+        """The slopes that are fitted: by likelihood where there is one, and varying if they do."""
         sites = self.data.sites
         covariates = Gauges(sites, self.spec.site_covariate or ()).places(sites).design[:, 1:]
         basis = supported_basis(self.pooled, sites.planar(), covariates)
-        return self.pooled if basis.shape[1] == 1 else self._solved(self.pooled.widened(basis))
+        start = self.pooled.widened(basis)
+        if self._has_likelihood:
+            tolerance = _LIKELIHOOD_TOLERANCE * np.sqrt(len(sites))
+            return solve(self.design, self._likelihood, basis, start.coefficients, tolerance)
+        if basis.shape[1] == 1:
+            return self.pooled
+        return solve(self.design, self._ramp, basis, start.stepped().coefficients, _RAMP_TOLERANCE)
 
     def steady(self) -> Observations:
         """The data without the pooled trend."""
         known = self.design.covariates, self.pooled.at_sites, self.floor
         return replace(self.data, values=self.form.removed(self.data.values, *known))
-
-    def _solved(self, start: Slopes) -> Slopes:
-        scores, tolerance = self._ramp, _RAMP_TOLERANCE
-        if self._has_likelihood:
-            scores, tolerance = self._likelihood, _LIKELIHOOD_TOLERANCE
-        return solve(self.design, scores, start.basis, start.coefficients, tolerance)
 
     @cached_property
     def _ramp(self) -> Scores:

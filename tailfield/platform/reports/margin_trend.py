@@ -21,19 +21,12 @@ def add_trend(report: Report, observations: Observations, margins: Margins) -> N
     axes[1].sharey(axes[0])
     for panel, (name, title) in zip(axes, titles.items(), strict=True):
         panel.plot(table.index, table[name] / table["due"], ".", color="grey")
-        for years in np.array_split(table.index.to_numpy(), 3):
-            ratio = table[name][years].sum() / table["due"][years].sum()
-            panel.plot([years[0], years[-1]], [ratio, ratio], color="C0", linewidth=2.5)
-            panel.annotate(
-                f"{ratio:.2f}",
-                (years.mean(), ratio),
-                (0, 5),
-                textcoords="offset points",
-                ha="center",
-                color="C0",
-            )
+        thirds = np.array_split(table.index.to_numpy(), 3)
+        ratios = [table[name][years].sum() / table["due"][years].sum() for years in thirds]
+        panel.hlines(ratios, [t[0] for t in thirds], [t[-1] for t in thirds], linewidth=2.5)
+        heading = f"{title}: {', '.join(f'{ratio:.2f}' for ratio in ratios)}"
         panel.axhline(1, color="black", linewidth=1, linestyle="--")
-        panel.set(title=title, xlabel="year", ylabel="extremes seen / expected")
+        panel.set(title=heading, xlabel="year", ylabel="extremes seen / expected")
     report.figure(
         figure,
         "How many of the sites' highest values fall in each year (dots) and each third of the "
