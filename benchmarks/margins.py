@@ -1,14 +1,22 @@
-"""Margins of many sites, beside SciPy site by site."""
+"""Margins of many sites, beside SciPy site by site; trends, pooling and new places."""
 
+import os
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
 from benchmarks.measure import Measured, Row, measure
+from tailfield.data.reading.sources import open_observations
 from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
-from tailfield.estimators.margins import fit_margins
+from tailfield.estimators.defaults import resolve
+from tailfield.estimators.margins import fit_margins, margins_for
+from tailfield.estimators.margins.choice import choose_margins
+from tailfield.estimators.spec import FitSpec
+from tailfield.products.levels import return_levels
 
 SITES = Sites.on_grid(100, 100)
 PEER_SITES = 100  # SciPy's cost is the same at every site, so it is timed on some and scaled up.
@@ -70,3 +78,49 @@ def bench_standardise() -> Iterator[Row]:
         data = _record(times, Sites.on_grid(side, side))
         work = f"GPD margins fitted and applied, {side**2:,} sites × {times:,} times"
         yield Row(work, measure(lambda data=data: standardise(data), repeats))
+
+
+def _daily_rain(count: int, years: int) -> Observations:
+    rng = np.random.default_rng(0)
+    sites = Sites.from_coords(rng.random((count, 2)))
+    times = np.datetime64("1980-01-01", "s") + np.arange(365 * years) * np.timedelta64(1, "D")
+    wetness = 1 + np.sin(3 * sites.coords).sum(axis=1)
+    return Observations(rng.gamma(0.3, 8, (len(times), count)) * wetness, sites, times)
+
+
+def _levels(data: Observations, spec: FitSpec, count: int, years: list[int]) -> Measured:
+    """From fitted margins to levels and intervals, at places that lie among the gauges."""
+    rng, margins = np.random.default_rng(0), margins_for(data, spec)
+    near = data.sites.take(rng.integers(len(data.sites), size=count))
+    coords = near.coords + 0.03 * np.ptp(near.coords, axis=0) * rng.normal(size=(count, 2))
+    places = replace(near, names=np.char.add("new", np.arange(count).astype(str)), coords=coords)
+    return measure(lambda: return_levels(data, spec, margins, places, 1 / (365 * np.array(years))))
+
+
+def bench_climate() -> Iterator[Row]:
+    name, data, covariate = "a stand-in", None, None
+    if folder := os.environ.get("TAILFIELD_TEST_DATA"):
+        name, covariate = "ireland_rain.nc", "elevation"
+        data = open_observations(Path(folder) / "data" / name)
+    data = data or _daily_rain(546, 84)
+    open_spec = resolve(FitSpec(margins="gpd", site_covariate=covariate), data)
+    spec = resolve(open_spec.replace(trend="scale", smooth_margins=True), data)
+    size = f"{name}, {len(data.sites)} sites × {len(data):,} days"
+    yield Row(
+        f"trend and pooled tails, {size}", measure(lambda: margins_for(data, spec)), target="15 s"
+    )
+    yield Row("the tests for both", measure(lambda: choose_margins(data, open_spec)))
+    few, many = (_levels(data, spec, count, [10, 100]) for count in (10_000, 100_000))
+    work = "its 10- and 100-year levels with intervals, 100,000 new places"
+    yield Row(work, many, few, "a tenth of the places", "30 s, 2 GB")
+
+
+def bench_climate_by_gauges() -> Iterator[Row]:
+    def run(count: int) -> tuple[Measured, Measured]:
+        data = _daily_rain(count, 20)
+        spec = resolve(FitSpec(margins="gpd", trend="scale", smooth_margins=True), data)
+        return measure(lambda: margins_for(data, spec)), _levels(data, spec, count, [100])
+
+    works = ("trend and pooled tails, 4,000 sites × 7,300 days", "levels at as many new places")
+    for work, few, many in zip(works, run(400), run(4000), strict=True):
+        yield Row(work, many, few, "a tenth of the sites", "ten times as long")

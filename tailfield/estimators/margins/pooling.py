@@ -23,7 +23,7 @@ from tailfield.estimators.margins.influence import LOWEST_REGULAR_SHAPE, tail_in
 from tailfield.estimators.margins.smoothing import FEWEST_TO_SMOOTH, factorise, neighbour_laplacian
 from tailfield.models.gauges import Fields, Gauges
 
-_STIFFNESSES = np.geomspace(0.01, 1000, 11)
+_STIFFNESSES = np.geomspace(1e-4, 1e3, 15)
 _FEWEST_BLOCKS, _MOST_BLOCKS = 10, 100
 _SUPPORT_MARGIN = 0.02
 
