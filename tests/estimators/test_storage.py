@@ -28,6 +28,14 @@ def test_a_rival_opens_with_the_fit_and_by_itself():
     assert alone.data.digest() == answers["data"]
 
 
+def test_a_stored_trend_keeps_its_table_and_reaches_new_sites():
+    fit = tf.load(STORED / "fit-v2" / "climate")
+    answers = json.loads((STORED / "fit-v2" / "answers.json").read_text())["climate"]
+    place = tf.Sites.from_coords([[0.5, 0.5]], ["new"]).labelled({"elevation": np.array([400])})
+    found = tf.predict(fit, place, years=[20], climate=1950)
+    assert found["level"].item() == pytest.approx(answers["level_at_new_site_in_1950"], rel=1e-5)
+
+
 @pytest.mark.parametrize(
     "sample", SAMPLES, ids=lambda sample: f"{sample.parent.name}-{sample.name}"
 )

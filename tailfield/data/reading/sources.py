@@ -138,7 +138,13 @@ def read_sites(path: Any) -> Sites:
 
     if isinstance(path, str | PathLike) and formats.format_of(Path(path)) in formats.GRIDDED:
         with open_record(path, Request()) as record:
-            return record.outline.sites
+            if record.shape[0] > 1:
+                return record.outline.sites
+            field = record.load()
+        # One field, such as elevation, is a covariate, and its gaps, such as the sea, are no sites.
+        known = np.flatnonzero(np.isfinite(field.values[0]))
+        sites = field.sites.labelled({field.name: field.values[0]})
+        return sites.take(known) if len(known) else field.sites
     return SiteList.open(path, Request()).all_sites()
 
 

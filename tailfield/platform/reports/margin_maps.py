@@ -62,14 +62,13 @@ def level_report(fit: Fit, sites: Sites, found: xr.Dataset, warnings: tuple[str,
         )
     report.section("Maps")
     for k in known:
-        figure, axes = panels(3, height=3.8)
-        ends = {"vmin": np.nanquantile(low[k], 0.01), "vmax": np.nanquantile(high[k], 0.99)}
+        figure, axes = panels(3, height=3.2)
         maps = {"lower end": low[k], f"{periods[k]:g}-year level": level[k], "upper end": high[k]}
         for panel, (title, values) in zip(axes, maps.items(), strict=True):
-            artist = site_map(panel, sites, values, title, **ends)
+            artist = site_map(panel, sites, values, title)
+            figure.colorbar(artist, ax=panel, shrink=0.7, label=fit.data.units)
         if not found["gauged"].all():
             axes[1].plot(*map_points(fit.data.sites)[:_MOST_MAPPED].T, ".", color="black", ms=1.5)
-        figure.colorbar(artist, ax=axes, shrink=0.85, label=fit.data.units)
         report.figure(
             figure, f"The {periods[k]:g}-year level{climate}, between the ends of its 95% interval."
         )

@@ -77,6 +77,11 @@ def run_predict(
     """`places` is a file of sites, or a grid's columns and rows."""
     fit = load_fit(folder)
     if isinstance(places, tuple):
+        if fit.spec.site_covariate:
+            raise InputError(
+                f"The fit uses {some_of(fit.spec.site_covariate)}, which --grid cannot know; give "
+                "--sites a table or a NetCDF grid that holds it."
+            )
         sites = _grid_over(fit.data.sites, *places)
     else:
         sites = fit.data.sites if places is None else read_sites(places)

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import tailfield as tf
+from tailfield.data.reading.sources import read_sites
 from tests.estimators.margins.climates import maxima_level, record, scattered
 
 SITES = scattered(16)
@@ -51,6 +52,14 @@ def test_a_grid_is_mapped_and_a_user_s_page_is_spared(tailfield, folder):
     assert np.isfinite(found["level_high"]).sum() == 2400 and "chi" not in found
     assert tailfield("predict", folder, "--climate", 2000).refused("add --years")
     assert tailfield(*asked, "--climate", 2200, "-o", "late.nc").refused("1900–2100")
+
+
+def test_a_raster_of_elevation_gives_sites_and_their_covariate(tmp_path):
+    heights = xr.DataArray([[np.nan, 5, 6], [7, 8, 9]], {"lat": [52.0, 53], "lon": [-8.0, -7, -6]})
+    heights.to_dataset(name="elevation").to_netcdf(tmp_path / "dem.nc")
+    sites = read_sites(tmp_path / "dem.nc")
+    assert sites.covariate("elevation").tolist() == [5, 6, 7, 8, 9]
+    assert sites.coords[0].tolist() == [-7, 52]
 
 
 def test_simulated_values_carry_the_climate_and_the_doubt_of_new_sites(fit):
