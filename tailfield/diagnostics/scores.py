@@ -29,8 +29,10 @@ MOST_SCORED_PAIRS = 50_000
 _MOST_CENSORED_SITES = 100
 
 
-def score(fit: Fit, observations: Observations, seed: int = 0) -> dict[str, float]:
-    """The error of χ, the method's own loss, the back-test and, for events, their scores."""
+def score(
+    fit: Fit, observations: Observations, seed: int = 0, joint: bool = True
+) -> dict[str, float]:
+    """The error of χ, the method's own loss, the `joint` back-test, and any events' scores."""
     sites, spec, model = observations.sites, _scoring_spec(fit, observations.sites), fit.model
     model.geometry.check_coordinates(sites)
     if len(sites) < 2:
@@ -41,7 +43,8 @@ def score(fit: Fit, observations: Observations, seed: int = 0) -> dict[str, floa
     errors = modelled - empirical_chi(values, sites, spec, *ends)
     scores = {"cep_rmse": np.sqrt(np.nanmean(errors**2)), "cep_bias": np.nanmean(errors)}
     scores[spec.estimator.score_name] = spec.estimator.pair_loss(model, spec, values, sites, ends)
-    scores |= fit_back_test(fit, replace(observations, values=values), seed).metrics()
+    if joint:
+        scores |= fit_back_test(fit, replace(observations, values=values), seed).metrics()
     if model.events is not None:
         events = Events.of(values, sites, spec)
         scores["events"] = len(events.z)

@@ -81,8 +81,9 @@ def _failure_in_words(analysis: Analysis) -> list[str]:
             "passed on held-out years with a worse fit overall; set their answers side by side "
             "with `tailfield risk`."
         ]
-    cure = "" if verdict.by_years and verdict.rivals else "; with no --process, more are tried"
-    return [f"No candidate passes the back-test, so do not rely on the joint rates below{cure}."]
+    who = "No candidate passes" if verdict.by_years else "The best candidate does not pass"
+    cure = "" if verdict.rivals else "; with no --process, more families are tried"
+    return [f"{who} the back-test, so do not rely on the joint rates below{cure}."]
 
 
 def _check_in_words(analysis: Analysis) -> str:

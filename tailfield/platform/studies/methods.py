@@ -99,7 +99,8 @@ def _test_scores(found: Fit, truth: Model, test: Observations, seed: int) -> dic
     their 95% quantile (Shao, Richards and Huser, §4.1), and that less the true model's."""
     rule = found.model.events
     if rule is None:
-        return {f"test_{name}": value for name, value in score(found, test).items()}
+        scores = score(found, test, joint=found.spec.estimator.tail_only)
+        return {f"test_{name}": value for name, value in scores.items()}
     if truth.events is None or found.model.margins is not None:
         return {}
     events = test.values[rule.risk(found.data.values, found.data.sites) >= rule.level]

@@ -85,7 +85,7 @@ def test_a_series_gets_the_family_that_fits_and_keeps_the_others(tailfield):
         "-o",
         "one",
     )
-    assert kept.out.startswith("No candidate passes the back-test")
+    assert kept.out.startswith("The best candidate does not pass the back-test")
     assert tf.load("one").spec.method == "wls" and not tf.load("one").rivals
 
 
