@@ -44,7 +44,8 @@ def add_back_test(
         k, seen = rows["at_least"], rows["observed"]
         top.errorbar(k, seen, _arms(rows, 1), fmt="o", color="black", ms=4, label="record")
         top.plot(k, rows["expected"], ".-", color="C3", label="model")
-        top.set(title=f"The rarest {100 * chance:g}%", xscale="log", yscale="log")
+        scale = "log" if seen.max() > 5 * seen.min() else "linear"
+        top.set(title=f"The rarest {100 * chance:g}%", xscale="log", yscale=scale)
         bottom.errorbar(k, seen / seen, _arms(rows, seen), fmt="o", color="black", ms=4)
         bottom.axhspan(1 / TOLERATED_FACTOR, TOLERATED_FACTOR, color="0.93", zorder=0)
         for number, (name, other) in enumerate((others or {}).items()):
