@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,19 +15,27 @@ from tailfield.diagnostics.back_test import MOST_SITES
 from tailfield.estimators.problem import TaskMap
 from tailfield.estimators.result import Fit
 from tailfield.models.model import Model
-from tailfield.products.risk.figures import Catalogue
+from tailfield.products.risk import steady_record
+from tailfield.products.risk.episodes import COUNTS, Clustering
+from tailfield.products.risk.figures import Answers, Catalogue
 from tailfield.products.risk.question import Question
 
 _YEARS, _ROWS = (10, 100), (100, 1000)
-_EVENT_VALUES, _FEWEST_EVENTS, _MOST_EVENTS = 2_000_000, 4000, 30_000
+_EVENT_VALUES, _FEWEST_EVENTS, _MOST_EVENTS = 5_000_000, 6000, 60_000
+_RIVALS_FEWER = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """`rates` is by (period, at_least), with a column for each family, the fit's own first. A rate
-    counts rows a `unit`: a year, or a row where the data have no dates."""
+    """Each table is by (period, at_least), with a column for each family, the fit's own first.
+
+    `rates` counts rows in a `unit`: a year, or a row where the data have no dates. `episodes`
+    counts a run of such rows once. Where `bound` holds, both are upper limits.
+    """
 
     rates: pd.DataFrame
+    episodes: pd.DataFrame
+    bound: pd.DataFrame
     unit: str
     sites: int
 
@@ -40,17 +48,29 @@ class Outlook:
         n = int(np.clip(_EVENT_VALUES / len(names), _FEWEST_EVENTS, _MOST_EVENTS))
         question = Question.about(fit.data, names, None, periods, counts, per_year or 1, n)
         models = [fit.model, *others]
-        found = task_map(_rates, (question, fit.spec.seed), models)
+        # The fit's own answer is worth more events than its rivals'.
+        asked = [question, *[replace(question, n=n // _RIVALS_FEWER)] * len(others)]
+        found = task_map(_answers, fit.spec.seed, list(zip(models, asked, strict=True)))
+        clustering = Clustering.of(fit, steady_record(fit), question)
         cells = [question.years, question.at_least]
         index = pd.MultiIndex.from_product(cells, names=["period", "at_least"])
-        columns = {model.process.name: rates for model, rates in zip(models, found, strict=True)}
-        return cls(pd.DataFrame(columns, index), "year" if per_year else "row", len(names))
+        rates, episodes, bound = (
+            pd.DataFrame(
+                np.reshape(parts, (len(models), -1)).T, index, [m.process.name for m in models]
+            )
+            for parts in (
+                [answers.rates for answers in found],
+                [clustering.episodes(answers.rates, COUNTS) for answers in found],
+                [answers.bound for answers in found],
+            )
+        )
+        return cls(rates, episodes, bound, "year" if per_year else "row", len(names))
 
     def metrics(self) -> dict[str, float]:
-        """By the names that `risk` gives them."""
-        rates = self.rates.iloc[:, 0] if self.unit == "year" else {}
-        return {f"rate_k{k}_{years:g}y": rate for (years, k), rate in rates.items()}
+        """The rates that are no mere bounds, by the names that `risk` gives them."""
+        known = self.rates.iloc[:, 0][~self.bound.iloc[:, 0] & (self.unit == "year")]
+        return {f"rate_k{k}_{years:g}y": rate for (years, k), rate in known.items()}
 
 
-def _rates(shared: tuple[Question, int], model: Model) -> np.ndarray:
-    return Catalogue.simulate(model, *shared).joint_rates().ravel()
+def _answers(seed: int, task: tuple[Model, Question]) -> Answers:
+    return Catalogue.simulate(*task, seed).answers()

@@ -1,6 +1,6 @@
 """The answer with which an analysis opens."""
 
-import numpy as np
+import pandas as pd
 
 from tailfield.data.space.pairs import sample_pairs
 from tailfield.estimators.result import Fit
@@ -12,20 +12,18 @@ _SUMMARY_PAIRS = 2000
 
 
 def outlook_in_words(outlook: Outlook, fit: Fit) -> list[str]:
-    lines, unit = [], outlook.unit
+    lines, unit, phrases = [], outlook.unit, _phrases(outlook)
     climate = fit.model.margins.in_climate if fit.model.margins else ""
-    for period, rows in outlook.rates.groupby("period"):
-        parts = []
-        for (_, k), rates in rows.iterrows():
-            who = "some site" if k == 1 else f"{k} or more of {outlook.sites} sites together"
-            parts.append(f"at {who} {_how_often(rates.iloc[0], unit)}")
+    for period, own in phrases.iloc[:, 0].groupby("period"):
+        parts = [f"at {_who(k, outlook.sites)} {phrase}" for (_, k), phrase in own.items()]
         lines.append(f"The local {period:g}-{unit} level{climate} is passed {'; '.join(parts)}.")
-    if len(outlook.rates.columns) > 1:
-        (period, k), rates = next(outlook.rates[::-1].iterrows())
-        others = [f"{name} {_how_often(rate, unit)}" for name, rate in rates.iloc[1:].items()]
+    if len(phrases.columns) > 1:
+        known = phrases[~outlook.bound.iloc[:, 0]]
+        (period, k), row = next((phrases if known.empty else known)[::-1].iterrows())
+        others = [f"{name} {phrase}" for name, phrase in row.iloc[1:].items()]
         lines.append(
-            f"For {k} sites and the {period:g}-{unit} level, others that pass "
-            f"the back-test give {'; '.join(others)}."
+            f"For the {period:g}-{unit} level at {_who(k, outlook.sites)}, other families that "
+            f"pass the back-test give: {'; '.join(others)}."
         )
     return lines
 
@@ -47,25 +45,28 @@ def fading_in_words(fit: Fit) -> str:
 def add_outlook(report: Report, outlook: Outlook) -> None:
     report.section("How often sites are struck together")
     unit = outlook.unit
-    with np.errstate(divide="ignore"):
-        waits = (1 / outlook.rates).map(
-            lambda wait: _rounded(wait) if wait < np.inf else "too rare"
-        )
     heads = {"period": f"level ({unit}s)", "at_least": f"at least (of {outlook.sites})"}
     report.table(
-        waits.reset_index().rename(columns=heads),
-        f"The mean wait, in {unit}s, between rows on which that many sites pass their own levels: "
-        "by the chosen family, then by others that pass the back-test. An episode of several rows "
-        "counts several times. `tailfield risk` gives episodes and intervals, at any sites.",
+        _phrases(outlook).reset_index().rename(columns=heads),
+        "How often that many sites pass their own levels on one row: by the chosen family, then by "
+        "others that pass the back-test. In a dated series, an episode of several rows counts "
+        "once. The rarest figures come from few simulated events. `tailfield risk` gives that "
+        "error, and intervals, at any sites.",
     )
 
 
-def _how_often(rate: float, unit: str) -> str:
-    if not rate > 0:
-        return "too seldom to simulate"
-    return (
-        f"{_rounded(rate)} times a {unit}" if rate > 1 else f"once in {_rounded(1 / rate)} {unit}s"
+def _who(k: int, sites: int) -> str:
+    return "some site" if k == 1 else f"{k} or more of {sites} sites together"
+
+
+def _phrases(outlook: Outlook) -> pd.DataFrame:
+    unit = outlook.unit
+    often = outlook.episodes.map(
+        lambda n: (
+            f"{_rounded(n)} times a {unit}" if n > 1.05 else f"once in {_rounded(1 / n)} {unit}s"
+        )
     )
+    return often.mask(outlook.bound, "at most " + often)
 
 
 def _rounded(value: float) -> str:
