@@ -20,7 +20,7 @@ _RESTS_ON = (
     "This rests on the record's trend alone. No climate model is used, so it does not say what "
     "caused the trend, and a change of instruments or of stations would pass for one of climate."
 )
-_LEAST_COVERAGE, _LONGEST_SHOWN = 0.5, 1000
+_LEAST_COVERAGE, _FULL_YEAR, _LONGEST_SHOWN = 0.5, 0.8, 1000
 
 
 def attribution_report(fit: Fit, found: Attribution, warnings: list[str]) -> Report:
@@ -36,7 +36,7 @@ def attribution_report(fit: Fit, found: Attribution, warnings: list[str]) -> Rep
     report.figure(
         figure,
         "Left: the level passed on one row in T years, with 95% bands if there are replicates. "
-        "Middle: each year's highest total, from the gauges that reported. Right: the values.",
+        "Middle: each whole year's highest total, from the gauges seen. Right: the values.",
     )
     units = total_units(fit, found.event.question)
     names = {
@@ -122,9 +122,8 @@ def _draw_record(axes: Any, fit: Fit, found: Attribution) -> None:
     assert days is not None
     values = fit.data.values[:, question.nearest_gauges]
     fair = ~np.isnan(values) @ question.weights >= _LEAST_COVERAGE * question.weights.sum()
-    highest = (
-        pd.Series(seen_totals(values[fair], question.weights)).groupby(days[fair] // YEAR).max()
-    )
+    years = pd.Series(seen_totals(values[fair], question.weights)).groupby(days[fair] // YEAR)
+    highest = years.max()[years.size() >= _FULL_YEAR * years.size().median()]
     axes.plot(highest.index, highest, ".", color="0.4")
     axes.plot(days[found.event.row] // YEAR, found.total, "*", color="C3", ms=11)
     axes.set(title="The record, and the event", xlabel="year")
