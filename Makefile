@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := build/lowest
+CLIMADA := build/climada
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 TESTS := -q -n 2 --dist loadfile
 
@@ -25,12 +26,21 @@ lint: .venv/.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-validate: .venv/.installed
+validate: export TAILFIELD_CLIMADA_PYTHON ?= $(CURDIR)/$(CLIMADA)/bin/python
+validate: .venv/.installed $(CLIMADA)/.installed
 	$(ONE_THREAD) $(BIN)/pytest -q -rP --show-capture=stdout -n 2 -m "not alone" validation
 	$(BIN)/pytest -q -rP --show-capture=stdout -m alone validation
 
 bench: .venv/.installed
 	$(BIN)/python -m benchmarks
+
+# The reader of the export. GDAL has no wheel, and reading a hazard does not need it.
+$(CLIMADA)/.installed:
+	$(PYTHON) -m venv $(CLIMADA)
+	$(CLIMADA)/bin/pip install --quiet --no-deps climada==6.1.0
+	sed -nE '/gdal|extra ==/d; s/^Requires-Dist: //p' $(CLIMADA)/lib/*/site-packages/climada-*/METADATA > $(CLIMADA)/needs.txt
+	$(CLIMADA)/bin/pip install --quiet --no-warn-conflicts -r $(CLIMADA)/needs.txt 'pandas<3'
+	touch $@
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

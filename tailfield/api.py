@@ -252,9 +252,9 @@ def _sites(sites: Any) -> Sites:
 
 
 def _portfolio(fit: Fit, sites: Any, weights: Any) -> tuple[Any, Any]:
-    if not isinstance(sites, Path | pd.DataFrame) and not (
-        isinstance(sites, str) and Path(sites).is_file()
-    ):
+    if isinstance(sites, str) and sites in fit.data.sites.names:
+        return [sites], weights
+    if not isinstance(sites, str | Path | pd.DataFrame):
         return sites, weights
     if weights is not None:
         raise InputError("A table of sites holds its own weights; put them in its column weight.")

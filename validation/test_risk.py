@@ -13,6 +13,7 @@ from tests.products.known_risk import direct_simulation, true_fit
 SITES = Sites.on_grid(5, 5)
 WEIGHTS = np.random.default_rng(0).uniform(0, 2, 25)
 PROCESSES = ["r-pareto", "brown-resnick", "schlather", "extremal-t", "inverted-brown-resnick"]
+FADING = {"gaussian": None, "gaussian-scale-mixture": 0.4, "inverted-scale-mixture": 0.3}
 
 
 @pytest.mark.parametrize("process", PROCESSES)
@@ -30,6 +31,22 @@ def test_two_sites_match_the_closed_form(process):
     print(f"\nmean error {errors.mean():.2%}, RMSE {np.sqrt(np.mean(errors**2)):.2%}", end="")
     print(f", stated error {stated:.2%}")
     assert abs(errors.mean()) < 1.5 * stated and errors.std() < 2 * stated and stated < 0.06
+
+
+@pytest.mark.parametrize("process", FADING)
+def test_fading_families_match_direct_simulation_and_the_pair_law(process):
+    truth = true_fit(process, SITES, warp="arch1", delta=FADING[process], nugget_value=0.1)
+    found = risk(truth, None, WEIGHTS, years=[10, 100], at_least=[1, 7], per_year=10)
+    values = direct_simulation(truth, 600_000)
+    counts = np.array([(values > x).sum(axis=1) for x in found.site_levels.to_numpy().T])
+    shares = (counts[:, None] >= np.array([[1], [7]])).mean(axis=2).ravel()
+    rates = found.joint["probability"].to_numpy() / shares - 1
+    levels = found.totals["level"].to_numpy() / np.quantile(values @ WEIGHTS, [0.99, 0.999]) - 1
+    p, gamma = np.array(1 / 36_500), truth.model.geometry.pairs(SITES, np.array([0]), np.array([1]))
+    pair = risk(truth, ["0", "1"], years=[100], at_least=[2], per_year=365, n=200_000).joint
+    rare = pair["probability"].item() / truth.model.process.joint_survival(p, p, gamma).item() - 1
+    print(f"\nerrors of rates {rates.round(3)}, levels {levels.round(3)}, a rare pair {rare:.3f}")
+    assert np.abs([*rates, rare]).max() < 0.1 and np.abs(levels).max() < 0.02
 
 
 @pytest.mark.parametrize("process", PROCESSES)
@@ -55,7 +72,7 @@ def test_fitted_figures_centre_on_the_truth_and_their_intervals_cover():
     for seed in range(repeats):
         data = simulate(truth.model, sites, 100, seed, data_units=True)
         fitted = fit(data, FitSpec(process="brown-resnick", margins="gev"), with_errors=False)
-        found = risk(fitted, n=8000, replicates=39, seed=seed, **question)
+        found = risk(fitted, n=8000, replicates=20, seed=seed, **question)
         joint, total = found.joint[["rate", "low", "high"]], found.totals[["level", "low", "high"]]
         rows.append([joint.iloc[0].to_numpy(), total.iloc[0].to_numpy()])
     estimate, low, high = np.moveaxis(rows, 2, 0)

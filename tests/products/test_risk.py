@@ -11,7 +11,8 @@ from tailfield.errors import InputError
 from tailfield.estimators.margins import fit_margins
 from tailfield.models.risks import EventRule, Risk
 from tailfield.products.resampling.replicates import Resampler
-from tailfield.products.risk import Question, assess
+from tailfield.products.risk import Question, assess, checks
+from tailfield.products.risk.uncertainty import Replicates
 from tests.estimators.margins.monthly import monthly_maxima
 from tests.products.known_risk import direct_simulation, gaussian_fit, true_fit, weather
 
@@ -158,6 +159,23 @@ def test_with_no_complete_row_the_record_is_set_against_the_model_under_its_gaps
     assert gappy.joint["observed"][0] < 0.8 * whole.joint["observed"][0]
     joint = assess(replace(wrong, data=holed), question).joint
     assert joint["observed"][1] > 1.4 * joint["expected"][1]
+
+
+def test_the_stationary_model_keeps_the_nugget():
+    truth = true_fit("gaussian", SITES, range=20, nugget_value=0.5)
+    data = Observations.from_values(direct_simulation(truth, 8000), SITES)
+    fitted = gaussian_fit(data, nugget=True, warp="linear")
+    joint = risk(fitted, years=[5], at_least=[4], per_year=10, n=8000).joint
+    assert joint["stationary"].item() == pytest.approx(joint["rate"].item(), rel=0.1)
+    assert checks._stationary(fitted).parameters["nugget"] == pytest.approx(0.5, abs=0.1)
+
+
+def test_intervals_cover_where_the_simulation_is_the_only_error():
+    rng, error = np.random.default_rng(0), 0.05
+    estimates = np.exp(error * rng.normal(size=4000))
+    replicates = np.exp(np.sqrt(2) * error * rng.normal(size=(50, 4000)))  # Half as many events.
+    low, high = Replicates({}, 1000, ()).around(estimates, replicates, error * estimates)
+    assert 0.93 < np.mean((low < 1) & (high > 1)) < 0.98
 
 
 def test_replicates_go_on_without_a_short_gauge():

@@ -79,8 +79,9 @@ def _answers(fit: Fit, found: Attribution) -> list[str]:
     what = f"the {question.total_name} of {len(question.index)} sites"
     if len(question.index) == 1 and question.weights[0] == 1:
         what = f"{fit.data.name} at {question.chosen.names[0]}"
+    on = "In" if found.event.date.isdecimal() else "On"
     return [
-        f"On {found.event.date}, {what} was {rounded(found.total, 4)}{units}.",
+        f"{on} {found.event.date}, {what} was {rounded(found.total, 4)}{units}.",
         f"In the climate of {today}, its return period is {said('return_period', ' years')}. "
         f"In that of {then}, it is {said('return_period_versus', ' years')}.",
         f"It is {said('probability_ratio', ' times as likely')} in the climate of {today} as in "

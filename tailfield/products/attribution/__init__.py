@@ -179,8 +179,8 @@ def _cautions(fit: Fit, comparison: Comparison, chance: float, test: BackTest | 
         )
     if chance > _ORDINARY_CHANCE or chance * question.per_year > _ORDINARY_A_YEAR:
         lines.append(
-            f"The event is no extreme: {chance:.0%} of rows have a total as high, and the model "
-            "is of high extremes. Check the date."
+            f"The event is ordinary: a total as high comes on {chance * question.per_year:.3g} "
+            "rows a year, and the model is of rare, high values. Check the date."
         )
     if chance * len(fit.data) < 0.01:
         lines.append("The model finds the event all but impossible even today; check its values.")

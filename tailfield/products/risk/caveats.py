@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tailfield.diagnostics.back_test import BackTest
+from tailfield.diagnostics.back_test import TOLERATED_FACTOR, BackTest
 from tailfield.estimators.defaults import are_maxima
 from tailfield.estimators.result import Fit
 from tailfield.feedback import some_of
@@ -182,7 +182,8 @@ def _surprises(
         """Whether the record has too few, and too many. `share` is the episodes a row."""
         count, mean = seen * share, expected * share
         fewer, more = special.gammaincc(count + 1, mean), special.gammainc(count, mean)
-        return fewer < _SURPRISE, (more < _SURPRISE) & (mean > 0)
+        few, many = count * TOLERATED_FACTOR < mean, count > mean * TOLERATED_FACTOR
+        return few & (fewer < _SURPRISE), many & (more < _SURPRISE) & (mean > 0)
 
     few, many = tails(joint["observed"], joint["expected"], joint["episodes"] / joint["rate"])
     seldom, often = tails(pd.Series(passed), record.years / years, totals["episodes"] * years)

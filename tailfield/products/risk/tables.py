@@ -75,7 +75,7 @@ class Tables:
         years, columns = self.catalogue.question.years, {"level": self._own.totals}
         if (again := self.replicates) is not None:
             columns["low"], columns["high"] = again.around(
-                columns["level"], again.figures["totals"]
+                columns["level"], again.figures["totals"], self._errors[1]
             )
         columns |= {name: other.totals for name, other in self.others.items()}
         table = pd.DataFrame(columns).assign(
@@ -116,7 +116,8 @@ class Tables:
 
         def ends(estimate: np.ndarray, others: np.ndarray, cap: np.ndarray | float) -> np.ndarray:
             limits = [0 * estimate, np.maximum(estimate, np.quantile(others, 0.975, axis=0))]
-            low, high = np.where(bound, limits, again.around(estimate, others))
+            usual = again.around(estimate, others, estimate * self._errors[0] / rates)
+            low, high = np.where(bound, limits, usual)
             return np.array([low, np.maximum(tightened(np.minimum(high, cap)), estimate)])
 
         # On the scale of −log(1 − chance), which has no ceiling.

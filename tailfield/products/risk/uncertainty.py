@@ -51,12 +51,21 @@ class Replicates:
     def __len__(self) -> int:
         return len(next(iter(self.figures.values())))
 
-    def around(self, estimate: np.ndarray, replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The bias-corrected t interval, on the log scale for what is well above 0, and widened
-        where need be to hold the estimate."""
+    def around(
+        self, estimate: np.ndarray, replicates: np.ndarray, error: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The bias-corrected t interval, on the log scale for what is above 0, and widened where
+        need be to hold the estimate.
+
+        The estimate's simulation `error` looks like bias, and to correct for it would double it.
+        So a gap b to the replicates' mean counts only by the share 1 − 2 error² / b².
+        """
         least = np.minimum(estimate, replicates.min(axis=0))
         lift = np.where(least > 0, 0, 1e3 * np.ptp(replicates, axis=0) + 1 - least)  # Logs go flat.
-        low, high = interval("figure", estimate + lift, replicates + lift, self.blocks)
+        centre, others = estimate + lift, replicates + lift
+        gap = np.log(others / centre).mean(axis=0)
+        noise = np.minimum(2 * (error / centre) ** 2 / (gap**2).clip(1e-30), 1)
+        low, high = interval("figure", centre, others * np.exp(-noise * gap), self.blocks)
         return np.minimum(low - lift, estimate), np.maximum(high - lift, estimate)
 
     def cautions(self, fewest: int) -> list[str]:
