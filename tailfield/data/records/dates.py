@@ -64,7 +64,9 @@ def month_numbers(times: np.ndarray) -> np.ndarray:
 def month_starts(numbers: np.ndarray, calendar: str) -> np.ndarray:
     """When the months with these `month_numbers` begin, as `to_seconds` counts."""
     if calendar == STANDARD:
-        return to_seconds((numbers - 12 * 1970).astype("datetime64[M]"))
+        first = numbers.min(initial=12 * 1970)  # Each month is worked out once, not once a day.
+        every = np.arange(first, numbers.max(initial=first) + 1) - 12 * 1970
+        return to_seconds(every.astype("datetime64[M]"))[numbers - first]
     distinct, where = np.unique(numbers, return_inverse=True)
     starts = [cftime.datetime(n // 12, n % 12 + 1, 1, calendar=calendar) for n in distinct.tolist()]
     return to_seconds(np.array(starts))[where].reshape(numbers.shape)

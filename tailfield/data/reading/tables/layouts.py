@@ -29,7 +29,7 @@ from tailfield.data.reading.tables.reshaping import one_element, stacked_calenda
 from tailfield.data.reading.tables.rows import is_figure
 from tailfield.data.reading.tables.site_list import SiteList, require_names
 from tailfield.data.reading.tables.stations import Station, listed_name, stem_of
-from tailfield.data.reading.tables.table import Table
+from tailfield.data.reading.tables.table import Table, all_begin_with_digits
 from tailfield.data.reading.tables.times import Times, find_times, looks_like_times, read_times
 from tailfield.data.reading.vocabulary import TIME_ROLES, key_of, role_of, split_units
 from tailfield.data.records.calendar import MEMBER, ROWS_PER_YEAR, are_years
@@ -289,7 +289,7 @@ def _read_transposed(table: Table, columns: list[int], batch: Batch) -> Observat
 def _without_summaries(table: Table) -> Table:
     """Totals and means under a table stand where a time should be."""
     columns = table.find(*TIME_ROLES)[:1] or table.find("row_name")[:1]
-    if not columns or table.all_match(columns[0], r"\d.*"):
+    if not columns or all_begin_with_digits(table.text(columns[0])):
         return table
     summary = table.matches(columns[0], _SUMMARY)
     summary |= table.matches(columns[0], "") & table.matches(0, _SUMMARY)

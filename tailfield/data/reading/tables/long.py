@@ -270,11 +270,12 @@ def _spread(
     table: Table, column: int, by_time: _Groups, by_site: _Groups, request: Request
 ) -> tuple[np.ndarray, int]:
     """The values by time and site, and the number of rows that repeat another."""
-    limits.require_memory(
-        24 * len(by_time) * len(by_site),
-        f"spreading {table.source} over {len(by_time):,} times and {len(by_site):,} sites",
-        "check that the sites share their times",
-    )
+    if len(by_site) > 1:
+        limits.require_memory(
+            24 * len(by_time) * len(by_site),
+            f"spreading {table.source} over {len(by_time):,} times and {len(by_site):,} sites",
+            "check that the sites share their times",
+        )
     numbers = read_numbers(table, [column], request)[:, 0]
     slot = by_time.of * len(by_site) + by_site.of
     values = np.full(len(by_time) * len(by_site), np.nan)

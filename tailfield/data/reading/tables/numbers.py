@@ -103,6 +103,9 @@ def holds_numbers(table: Table, column: int, request: Request) -> bool:
     """Whether most of the cells that are not gaps are numbers."""
     if _is_typed(table.columns[column]):
         return table.columns[column].null_count < len(table)
+    sample = table.text(column).take(np.arange(0, len(table), 1 + len(table) // 100))
+    if not request.missing and matching(sample, r"-?\d+(\.\d+)?").all():
+        return True
     words = _Words(table.text(column), request)
     counts = np.bincount(words.code, minlength=len(words.gap))
     return counts[words.number].sum() > counts[~words.number & ~words.gap & ~words.trace].sum()

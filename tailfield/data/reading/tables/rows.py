@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from tailfield.data.reading.formats import NotData, NoValues
 from tailfield.data.reading.tables.numbers import GAP_WORDS
-from tailfield.data.reading.tables.table import Table, matching
+from tailfield.data.reading.tables.table import Table, all_begin_with_digits, matching
 from tailfield.data.reading.vocabulary import key_of, role_of
 from tailfield.errors import InputError
 
@@ -195,6 +195,12 @@ def _is_value(cell: str) -> bool:
 def _are_all_data(columns: list[pa.Array], header: list[str], example: list[str]) -> bool:
     """Whether no row can be a comment, a header or a footnote."""
     starts = columns[0]
+    if (
+        not header[0][:1].isdigit()
+        and all_begin_with_digits(starts)
+        and _DATE.fullmatch(example[0])
+    ):
+        return True
     marked = pc.match_substring_regex(starts, r"^\W*(#|//|```)")
     if (
         pc.any(marked).as_py()

@@ -153,11 +153,17 @@ def _reading(numbers: np.ndarray, digits: np.ndarray, order: str) -> np.ndarray:
         (a == -1, "mdy"),
         (b == -1, "dmy"),
     ]
+    if (digits == digits[:, :1]).all():  # All are spelled alike.
+        layout = np.array(_LAYOUTS[next((own for fits, own in settled if fits[0]), order)])
+        return _year_month_day(numbers[layout], digits[layout])
     layout = np.tile(np.array(_LAYOUTS[order])[:, None], len(a))
     for applies, own in reversed(settled):
         layout[:, applies] = np.array(_LAYOUTS[own])[:, None]
-    year, month, day = np.take_along_axis(numbers, layout, axis=0)
-    year_digits, _, day_digits = np.take_along_axis(digits, layout, axis=0)
+    return _year_month_day(*(np.take_along_axis(own, layout, axis=0) for own in (numbers, digits)))
+
+
+def _year_month_day(numbers: np.ndarray, digits: np.ndarray) -> np.ndarray:
+    (year, month, day), (year_digits, _, day_digits) = numbers, digits
     now = datetime.date.today().year
     year = np.where(year_digits == 2, now - (now - year) % 100, year)
     year = np.where(np.isin(year_digits, (2, 4)), year, -1)

@@ -126,6 +126,12 @@ def matching(text: pa.Array, pattern: str) -> np.ndarray:
     return found.to_numpy(zero_copy_only=False)
 
 
+def all_begin_with_digits(text: pa.Array) -> bool:
+    """Many times quicker than a pattern."""
+    first = pc.binary_slice(text.cast(pa.large_binary()), 0, 1).unique().to_pylist()
+    return all(byte.isdigit() for byte in first)
+
+
 def strings(texts: Sequence[str] | np.ndarray) -> pa.Array:
     return pa.array(texts, pa.large_string())
 

@@ -41,12 +41,14 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CONTROLS = re.compile("[\x00-\x08\x0e-\x19\x1b-\x1f\ud800-\udfff]")
+_PLAIN_BYTES = bytes(range(32, 127)) + b"\t\r\n"
 # Runs of accented letters, and signs such as ƒ and ‡, mean that the code page is another.
 _NOT_WESTERN = re.compile("[\udc80-\udcff]{3}|[\udc81-\udc83\udc86-\udc88\udc8d\udc8f\udc90\udc9d]")
 _WINDOWS_LETTERS = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
 }
 _MEMORY_A_BYTE = 14  # The text, its cells and their numbers, measured on short cells.
+_SMALL_FILE = 2**20
 _SAMPLE_CHARACTERS = 2_000_000
 _WORTH_A_SHORTCUT = 2_000  # Characters.
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
@@ -101,7 +103,9 @@ def _ends_with_its_header(text: str) -> bool:
 def _plain_rows(text: str, separator: str, after: int, width: int) -> Cells | None:
     """The lines after that one, split by Arrow, if each is simply a row of this width."""
     rest = text[sum(map(len, islice(_lines(text), after))) :].rstrip("\r\n")
-    if len(rest) < _WORTH_A_SHORTCUT or ' "' in rest.replace(f' "{separator}', ""):
+    if len(rest) < _WORTH_A_SHORTCUT or (
+        '"' in rest and ' "' in rest.replace(f' "{separator}', "")
+    ):
         return None
     data = rest.encode()
     if separator == " ":
@@ -110,7 +114,9 @@ def _plain_rows(text: str, separator: str, after: int, width: int) -> Cells | No
     try:
         found = arrow_csv.read_csv(
             pa.py_buffer(data),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
+            arrow_csv.ReadOptions(
+                column_names=names, use_threads=False, block_size=min(len(data) + 1, 2**24)
+            ),
             arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         )
@@ -128,7 +134,8 @@ def _lines(text: str) -> Iterator[str]:
 def require_room(n_bytes: int, path: Path) -> None:
     way_out = "store the data as NetCDF, or split them into several files"
     limits.require_at_most(n_bytes, limits.MAX_TABLE_BYTES, f"bytes in {path}", way_out)
-    limits.require_memory(_MEMORY_A_BYTE * n_bytes, f"reading {path}", way_out)
+    if n_bytes > _SMALL_FILE:  # Asking what is free takes longer than reading a small file.
+        limits.require_memory(_MEMORY_A_BYTE * n_bytes, f"reading {path}", way_out)
 
 
 def _contents(path: Path, zipped: bool) -> bytes:
@@ -161,7 +168,8 @@ def _decode(contents: bytes, source: str, stated: str | None) -> tuple[str, list
             ) from None
         text = _with_windows_letters(contents, source)
         notes = [f"Read {source} as Windows-1252; if names look wrong, pass --encoding."]
-    if control := _CONTROLS.search(text):
+    plain = not encoding and not contents.translate(None, _PLAIN_BYTES)
+    if not plain and (control := _CONTROLS.search(text)):
         raise _not_text(text, control.start(), source)
     return unicodedata.normalize("NFC", text.lstrip("\ufeff")), notes
 
