@@ -42,15 +42,29 @@ def maxima(layout):
 def test_no_errors(layout, checker, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     maxima(layout).to_netcdf("in.nc")
+    maxima(layout).head(2).to_netcdf("two.nc")
     for command in (
         ["prepare", "in.nc", "-o", "prepared.nc"],
         ["fit", "prepared.nc", "-o", "fit", *ALONE],
-        ["predict", "fit", "-o", "predicted.nc"],
+        ["predict", "fit", "--years", "10,100", "-o", "predicted.nc"],
         ["simulate", "--from", "fit", "--data-units", "-n", "5", "-o", "fields.nc", *ALONE],
+        [
+            "simulate",
+            "--from",
+            "fit",
+            "--given",
+            "two.nc",
+            "--data-units",
+            "-n",
+            "3",
+            "-o",
+            "given.nc",
+            *ALONE,
+        ],
         ["risk", "fit", "-B", "0", "-n", "2000", "--years", "10", "-o", "risk", *ALONE],
     ):
         assert cli.run(command) == 0
-    for path in ("prepared.nc", "predicted.nc", "fields.nc", "risk/events.nc"):
+    for path in ("prepared.nc", "predicted.nc", "fields.nc", "given.nc", "risk/events.nc"):
         written = xr.load_dataset(path)
         assert ("osgb" in written) == (layout == "projected")
         version = written.attrs["Conventions"].replace("CF-", "cf:")

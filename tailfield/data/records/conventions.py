@@ -89,7 +89,7 @@ def _as_coordinate(variable: xr.Variable) -> dict[str, Any]:
 def _with_mapping(dataset: xr.Dataset, mapping: dict[str, Any]) -> xr.Dataset:
     attrs = _completed(mapping["attrs"])
     kind = attrs.get("grid_mapping_name")
-    axes = [name for name in _AXES if name in dataset.variables]
+    axes = [name for name in _AXES if name in dataset.variables][:2]  # CF allows one pair.
     if "lon" in dataset.variables and not mapping["units"] and kind != "rotated_latitude_longitude":
         axes = []  # They only count the cells.
     for name in axes if kind != "latitude_longitude" else ():

@@ -1,6 +1,5 @@
 """A Table to Observations: a column a site, a column a time, or a row a site and time."""
 
-import re
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,9 +13,9 @@ from tailfield.data.reading.formats import NotData
 from tailfield.data.reading.quality import TRACES, Tally
 from tailfield.data.reading.request import Request
 from tailfield.data.reading.tables import flags
-from tailfield.data.reading.tables.aligned import list_in_preamble
 from tailfield.data.reading.tables.columns import Unsettled, with_stated_roles
 from tailfield.data.reading.tables.coordinates import coordinate_columns
+from tailfield.data.reading.tables.header import is_figure
 from tailfield.data.reading.tables.long import find_site_column, read_long, unplaced
 from tailfield.data.reading.tables.numbers import (
     count_traces,
@@ -26,15 +25,13 @@ from tailfield.data.reading.tables.numbers import (
 )
 from tailfield.data.reading.tables.opening import open_table, tidied
 from tailfield.data.reading.tables.reshaping import one_element, stacked_calendar
-from tailfield.data.reading.tables.rows import is_figure
 from tailfield.data.reading.tables.site_list import SiteList, require_names
-from tailfield.data.reading.tables.stations import Station, listed_name, stem_of
+from tailfield.data.reading.tables.stations import Station, identified, listed_name
 from tailfield.data.reading.tables.table import Table, all_begin_with_digits
 from tailfield.data.reading.tables.times import Times, find_times, looks_like_times, read_times
 from tailfield.data.reading.vocabulary import TIME_ROLES, key_of, role_of, split_units
 from tailfield.data.records.calendar import MEMBER, ROWS_PER_YEAR, are_years
 from tailfield.data.records.observations import Observations
-from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
 
@@ -83,7 +80,7 @@ def _read(table: Table, path: Path | None, batch: Batch) -> Observations:
             return _read_wide(table, [], batch)
     table, request = stacked_calendar(*one_element(table, batch.request))
     observations = _read_by_rows(table, replace(batch, request=request))
-    return _identified(observations, table, station, path, batch)
+    return identified(observations, table, path, listed, batch.common)
 
 
 def no_coordinates(source: str) -> InputError:
@@ -98,37 +95,6 @@ def _may_be_wide(table: Table, request: Request) -> bool:
     if len(others) > 1 and not all(holds_numbers(table, k, request) for k in others[1:]):
         return False
     return len(others) > 1 and not (request.var and table.has(request.var))
-
-
-def _identified(
-    observations: Observations, table: Table, station: Station, path: Path | None, batch: Batch
-) -> Observations:
-    """With what the lines above the header, and the file's name, say of the sites."""
-    sites, labels = observations.sites, observations.site_labels
-    placed = not np.isnan(sites.coords).all()
-    if batch.listed is None and not placed and (own := list_in_preamble(table)) is not None:
-        sites, more, _ = SiteList(own, Request()).place(sites.names.tolist())
-        return replace(observations, sites=sites, site_labels=labels | more)
-    if len(sites) > 1:
-        return observations
-    names = [str(sites.names[0]), station.code, station.name]
-    known = None if batch.listed is None else listed_name(batch.listed, names, path, batch.common)
-    name = known or next(filter(None, names), stem_of(path) if path else "0")
-    if known is not None or not placed:
-        sites = Sites(sites.names, np.array([[station.lon, station.lat]]), station.lonlat)
-    return replace(
-        observations,
-        sites=replace(sites, names=np.array([name])),
-        name=_without_site(observations.name, name),
-        site_labels=station.labels | labels,
-        units=observations.units or station.units,
-    )
-
-
-def _without_site(variable: str, site: str) -> str:
-    """rain_0412 and rain_0877 are one variable."""
-    own = re.escape(site.lower())
-    return re.sub(rf"^{own}[\W_]+|[\W_]+{own}$", "", variable) if len(site) > 2 else variable
 
 
 def _may_hold_data(table: Table) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tailfield.data.reading import formats
 from tailfield.data.reading.request import Request
-from tailfield.data.reading.tables.rows import is_figure
+from tailfield.data.reading.tables.header import is_figure
 from tailfield.data.reading.tables.table import Table
 from tailfield.data.reading.tables.text import read_text
 from tailfield.data.reading.tables.typed import read_parquet, read_sheets, table_from_frame

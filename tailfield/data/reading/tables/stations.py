@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
+from tailfield.data.reading.request import Request
+from tailfield.data.reading.tables.aligned import list_in_preamble
 from tailfield.data.reading.tables.coordinates import angle
 from tailfield.data.reading.tables.numbers import GAP_WORDS
 from tailfield.data.reading.tables.site_list import SiteList
@@ -21,6 +23,8 @@ from tailfield.data.reading.vocabulary import (
     role_of,
     usual_label,
 )
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.feedback import some_of
 
@@ -83,6 +87,42 @@ class Station:
         known = {"name": self.name} if self.name else {}
         height = {} if np.isnan(self.elevation) else {"elevation": self.elevation}
         return {key: np.array([value]) for key, value in (known | height).items()}
+
+
+def identified(
+    observations: Observations,
+    table: Table,
+    path: Path | None,
+    listed: SiteList | None,
+    common: Collection[str],
+) -> Observations:
+    """With what the lines above the header, and the file's name, say of the sites."""
+    sites, labels = observations.sites, observations.site_labels
+    placed = not np.isnan(sites.coords).all()
+    if listed is None and not placed and (own := list_in_preamble(table)) is not None:
+        sites, more, _ = SiteList(own, Request()).place(sites.names.tolist())
+        return replace(observations, sites=sites, site_labels=labels | more)
+    if len(sites) > 1:
+        return observations
+    station = Station.in_header(table)
+    names = [str(sites.names[0]), station.code, station.name]
+    known = None if listed is None else listed_name(listed, names, path, common)
+    name = known or next(filter(None, names), stem_of(path) if path else "0")
+    if known is not None or not placed:
+        sites = Sites(sites.names, np.array([[station.lon, station.lat]]), station.lonlat)
+    return replace(
+        observations,
+        sites=replace(sites, names=np.array([name])),
+        name=_without_site(observations.name, name),
+        site_labels=station.labels | labels,
+        units=observations.units or station.units,
+    )
+
+
+def _without_site(variable: str, site: str) -> str:
+    """rain_0412 and rain_0877 are one variable."""
+    own = re.escape(site.lower())
+    return re.sub(rf"^{own}[\W_]+|[\W_]+{own}$", "", variable) if len(site) > 2 else variable
 
 
 def stem_of(path: Path) -> str:

@@ -16,7 +16,8 @@ import pyarrow.compute as pc
 
 from tailfield.data.memory import limits
 from tailfield.data.reading import formats
-from tailfield.data.reading.tables.rows import Row, table_from_rows
+from tailfield.data.reading.tables.header import Row
+from tailfield.data.reading.tables.rows import table_from_rows
 from tailfield.data.reading.tables.table import Table
 from tailfield.data.reading.tables.text import require_room
 from tailfield.errors import InputError
