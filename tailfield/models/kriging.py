@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from tailfield.data.memory.slices import bounded_slices
+from tailfield.models.kriging_kernels import local_weights
 
 _NEIGHBOURS = 24
 _MOST_FITTED = 600
@@ -82,7 +83,7 @@ class Kriged:
         if without is not None:
             last = np.argsort(near == without[:, None], axis=1, kind="stable")
             near = np.take_along_axis(near, last[:, :-1], axis=1)
-        self.nearest = near[:, 0].copy()
+        self.nearest = near[:, 0]
         weights, variance = self._solve(near)
         starts, shape = np.arange(len(near) + 1) * near.shape[1], (len(near), len(kriging.values))
         self.weights = [sparse.csr_array((w.ravel(), near.ravel(), starts), shape) for w in weights]
@@ -122,25 +123,16 @@ class Kriged:
         return self.places.design - self.weights[k] @ self.kriging.gauges.design
 
     def _solve(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        kriging, size = self.kriging, near.shape[1]
-        weights = np.empty((len(kriging.fields), *near.shape))
-        variance, diagonal = np.empty(weights.shape[:2]), np.arange(size)
-        for part in bounded_slices(len(near), size * size, size=2**19):
-            # Places close together have the same gauges, and share one inverse.
-            order = np.argsort(near[part], axis=1)
-            near[part] = np.take_along_axis(near[part], order, axis=1)
-            sets, index = np.unique(near[part], axis=0, return_inverse=True)
-            points, index = kriging.gauges.points[sets], index.ravel()
-            between = np.sqrt(
-                sum((x[:, :, None] - x[:, None]) ** 2 for x in points.transpose(2, 0, 1))
-            )
-            away = np.linalg.norm(points[index] - self.places.points[part, None], axis=2)
-            for k, field in enumerate(kriging.fields):
-                among, towards = np.exp(-between / field.range), np.exp(-away / field.range)
-                among[:, diagonal, diagonal] += field.nugget * kriging.noise[sets]
-                weights[k, part] = np.einsum("pij,pj->pi", np.linalg.inv(among)[index], towards)
-                variance[k, part] = 1 + field.nugget - (weights[k, part] * towards).sum(axis=1)
-        return weights, variance
+        kriging, near = self.kriging, np.ascontiguousarray(near)
+        points = [
+            np.ascontiguousarray(p.points, dtype=float) for p in (self.places, kriging.gauges)
+        ]
+        weights, variance = np.empty((len(kriging.fields), *near.shape)), []
+        for k, field in enumerate(kriging.fields):
+            nuggets = field.nugget * kriging.noise
+            weights[k], explained = local_weights(points[0], points[1], near, field.range, nuggets)
+            variance.append(1 + field.nugget - explained)
+        return weights, np.array(variance)
 
 
 def _fit_fields(gauges: Places, values: np.ndarray, noise: np.ndarray) -> list[Field]:

@@ -39,11 +39,12 @@ def return_levels(
     if not margins.reaches_new_sites:
         return _by_refitting(data, spec, margins, sites, np.asarray(chances), blocks)
     influence = margins.influence(data, blocks)
-    moves = np.array([influence[name] for name in margins.fields()])
+    # By (site, field, block).
+    moves = np.stack([influence[name].T for name in margins.fields()], axis=1).copy()
     count = int(blocks.max()) + 1
     half = special.stdtrit(count - 1, 0.975) * np.sqrt(count / (count - 1))
     found = np.empty((3, len(chances), len(sites)))
-    for part in bounded_slices(len(sites), moves[:, :, 0].size, size=2**23):
+    for part in bounded_slices(len(sites), moves[0].size, size=2**23):
         reach = margins.reach(sites.take(part))
         covariance = _covariance(reach, moves, half)
         for k, chance in enumerate(chances):
@@ -80,11 +81,11 @@ def _by_refitting(
 
 def _covariance(reach: Reach, moves: np.ndarray, half: float) -> np.ndarray:
     """Of each site's fields (site, field, field), times the square of the interval's multiplier."""
-    at_sites = moves.transpose(2, 0, 1)[reach.source]
+    at_sites = moves[reach.source]
     if (kriged := reach.kriged) is not None:
         for k, weights in enumerate(kriged.weights):
-            at_sites[reach.new, k] = weights @ moves[k].T[reach.fitted.atlas.used]
-    covariance = half**2 * at_sites @ at_sites.swapaxes(1, 2)
+            at_sites[reach.new, k] = weights @ moves[reach.fitted.atlas.used, k]
+    covariance = half**2 * (at_sites @ at_sites.swapaxes(1, 2))
     if kriged is not None:
         spread = special.stdtrit(kriged.kriging.freedom, 0.975) * kriged.spread
         covariance[reach.new] += spread[:, :, None] * kriged.kriging.covariance * spread[:, None]

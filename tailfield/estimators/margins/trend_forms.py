@@ -21,9 +21,7 @@ class Form:
         moved = values * np.exp(change) if self.multiplies else values + change
         if not (floor > (0 if self.multiplies else -np.inf)).any():
             return moved
-        lowest = np.where(
-            np.isfinite(floor), floor + 1e-9 * (1 + np.abs(floor.clip(-1e300))), floor
-        )
+        lowest = floor * (1 + 1e-12 * np.sign(floor)) + 1e-30
         return np.where(values <= floor, values, np.maximum(moved, lowest))
 
     def removed(
