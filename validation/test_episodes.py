@@ -33,11 +33,11 @@ def years_struck(memory, seed):
     return (np.array(most)[:, None] >= np.array(COUNTS)[:, None]).mean(axis=2).ravel()
 
 
-@pytest.mark.parametrize("memory", [0, 0.7, 0.93])
-def test_the_chance_in_a_year_matches_a_direct_simulation(memory):
-    """Each of 10 records of 50 years is fitted, so the errors include those of its rates."""
+@pytest.mark.parametrize(("memory", "records"), [(0, 10), (0.7, 10), (0.93, 30)])
+def test_the_chance_in_a_year_matches_a_direct_simulation(memory, records):
+    """Each record of 50 years is fitted, so the errors include those of its rates."""
     truth, ratios = np.mean([years_struck(memory, seed) for seed in (100, 101)], axis=0), []
-    for seed in range(10):
+    for seed in range(records):
         fit = gaussian_fit(weather(SITES, 50, memory, seed))
         question = Question.about(fit.data, years=PERIODS, at_least=COUNTS, n=30_000)
         ratios.append(assess(fit, question, seed).joint["yearly_chance"] / truth)

@@ -46,7 +46,9 @@ def test_fading_families_match_direct_simulation_and_the_pair_law(process):
     pair = risk(truth, ["0", "1"], years=[100], at_least=[2], per_year=365, n=200_000).joint
     rare = pair["probability"].item() / truth.model.process.joint_survival(p, p, gamma).item() - 1
     print(f"\nerrors of rates {rates.round(3)}, levels {levels.round(3)}, a rare pair {rare:.3f}")
-    assert np.abs([*rates, rare]).max() < 0.1 and np.abs(levels).max() < 0.02
+    noise = np.hypot((len(values) * shares) ** -0.5, found.joint.eval("simulation_error / rate"))
+    print(f"standard errors of the rates {noise.to_numpy().round(3)}")
+    assert (np.abs(rates) < 3 * noise).all() and abs(rare) < 0.05 and np.abs(levels).max() < 0.02
 
 
 @pytest.mark.parametrize("process", PROCESSES)

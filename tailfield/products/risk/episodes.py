@@ -31,11 +31,11 @@ from tailfield.products.risk.timeline import Timeline
 TOTAL, ONE_SITE, COUNTS = 0, 1, slice(2, None)  # The kinds of outcome; the counts k come last.
 
 _CHANCES = 0.04 / 2.0 ** np.arange(8)
-_FEWEST_EPISODES, _ANCHORING_LEVELS = 15, 4
+_FEWEST_EPISODES = 24
 _FEWEST_ROWS = 200
 _MOST_SITES, _MOST_SINGLE_SITES = 100, 16
-_MEMORY_CHANCE, _FORGOTTEN, _LONGEST_RUN = 0.02, 0.05, 1 / 8  # The last is in years.
-_USUAL_SLOPE, _SLOPE_SPREAD, _STEEPEST = 1.3, 0.6, 2.5
+_MEMORY_CHANCE, _FORGOTTEN, _LONGEST_RUN = 0.02, 0.025, 1 / 8  # The last is in years.
+_USUAL_SLOPE, _SLOPE_SPREAD, _STEEPEST = 1.3, 0.45, 2.5
 _FEWEST_YEARS, _FULL_YEAR = 10, 0.8
 _EPISODES_A_YEAR = (0.3, 4.0)  # At the levels that α is taken from.
 _RESAMPLES = 200
@@ -131,7 +131,8 @@ def _exceeding(series: np.ndarray, chances: np.ndarray | float) -> np.ndarray:
 
 
 def _memory(outcomes: list[np.ndarray], line: Timeline, per_year: float) -> int:
-    """The first lag at which an extreme is hardly likelier after another than a year after it."""
+    """The first lag at which an extreme is hardly likelier after another than the season alone, or
+    a bad year alone, would make it."""
     longest = max(round(_LONGEST_RUN * per_year), 1)
     steps = line.closed(longest)
     flags = np.array([_exceeding(series, _MEMORY_CHANCE)[0] for series in outcomes])
@@ -142,7 +143,8 @@ def _memory(outcomes: list[np.ndarray], line: Timeline, per_year: float) -> int:
         return np.count_nonzero(high[:, lag:] & high[:, :-lag]) / max(high[:, :-lag].sum(), 1)
 
     year_later = np.rint(per_year * np.linspace(0.97, 1.03, 15)).astype(int).clip(1)
-    usual = np.mean([again(flags, lag) for lag in year_later])
+    much_later = np.rint(longest * np.linspace(1, 2, 15)).astype(int)
+    usual = max(np.mean([again(flags, lag) for lag in lags]) for lags in (year_later, much_later))
     lags = range(1, longest)
     return next((lag for lag in lags if again(on_steps, lag) < usual + _FORGOTTEN), longest)
 
@@ -166,12 +168,13 @@ def _lines(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """a by (draw, kind) and b by draw, from the sums by (kind, sum, chance, draw).
 
     b is by least squares, drawn towards its usual value as far as the record leaves it in doubt.
-    a is from the rarest levels that have enough episodes.
+    a leans on the rarer levels more than their precision asks, since the line serves beyond them.
     """
     within, between = sums[:, 0, :, 0], sums[:, 1, :, 0]
     padded = np.moveaxis(sums, 1, 0) + np.array([0.5, 0.5, 1])[:, None, None, None]
     logits = special.logit(extremal_index(padded))
-    shown = (between >= _FEWEST_EPISODES) | (_CHANCES[0] == _CHANCES)
+    # By the level before, since a level's own count would pick those with θ too high.
+    shown = np.column_stack([np.full(len(between), True), between[:, :-1] >= _FEWEST_EPISODES])
     weights, rarity = shown / (1 / (within + 0.5) + 1 / (between + 0.5)), np.log(-np.log(_CHANCES))
     centred = rarity - (weights @ rarity / weights.sum(axis=1))[:, None]
     spread = (weights * centred**2).sum()
@@ -179,9 +182,7 @@ def _lines(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     trust = _SLOPE_SPREAD**2 / (_SLOPE_SPREAD**2 + slopes.var()) if spread > 1e-9 else 0.0
     centre = _USUAL_SLOPE + trust * (slopes[0] - _USUAL_SLOPE)
     slopes = (centre + np.sqrt(trust) * (slopes - slopes[0])).clip(0, _STEEPEST)
-    rarest = np.cumsum(shown[:, ::-1], axis=1)[:, ::-1] <= _ANCHORING_LEVELS
-    anchors = np.sqrt(weights) * rarest
-    anchors /= anchors.sum(axis=1, keepdims=True)
+    anchors = np.sqrt(weights) / np.sqrt(weights).sum(axis=1, keepdims=True)
     return np.einsum("kc,kcd->dk", anchors, logits - np.outer(rarity, slopes)), slopes
 
 
