@@ -122,19 +122,19 @@ def bench_large_warp():
     yield _large("100,000 warped sites", "sum", 250, "arch3")
 
 
-def _conditional(process, n_sites, n_given, draws, dry=0.0, **options):
-    """The time of a draw, chains included, for each of three rows; and a note on them."""
+def _conditional(process, n_sites, n_given, draws, dry=0.0, n_rows=3, **options):
+    """The time of a draw, chains included, over a few rows; and a note on them."""
     rng = np.random.default_rng(0)
     sites = Sites.from_coords(rng.random((n_given + n_sites, 2)))
     with one_thread():
         sampler = make_sampler(make_model(process, sites, 0.3, 1.0, **options), sites)
-        rows = sampler.draw(3, rng)[:, :n_given]
+        rows = sampler.draw(n_rows, rng)[:, :n_given]
         limits = np.quantile(rows, dry, axis=1, keepdims=True) * (dry > 0)
         ends = zip(np.where(rows > limits, rows, 0), np.maximum(rows, limits), strict=True)
         givens = [Given(np.arange(n_given), low, high) for low, high in ends]
         sampler.given_values(Given(np.arange(2), rows[0, :2] / 2, rows[0, :2]), 1, rng)
         found = measure(
-            lambda: [sampler.given_values(g, draws, rng).rhat for g in givens], per=3 * draws
+            lambda: [sampler.given_values(g, draws, rng).rhat for g in givens], per=n_rows * draws
         )
     return found, f"one thread, {draws} a row, burn-in included; R-hat {max(found.result):.2f}"
 
@@ -151,3 +151,8 @@ def bench_given_mixture():
     ours, note = _conditional("gaussian-scale-mixture", 10_000, 500, 100, 0.3, nugget_value=0.1)
     work = "conditional gaussian-scale-mixture draw, 10,000 sites given 500, of which 150 dry"
     yield Row(work, ours, target="50 ms", note=note)
+
+
+def bench_given_inverted_mixture():
+    ours, note = _conditional("inverted-scale-mixture", 10_000, 500, 20, 0.3, 1, nugget_value=0.1)
+    yield Row("the same, for inverted-scale-mixture", ours, target="50 ms", note=note)

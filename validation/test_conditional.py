@@ -24,10 +24,10 @@ CASES = [(name, dry) for name in MODELS for dry in (0, 0.4) if name != "r-pareto
 @pytest.mark.parametrize(("process", "dry"), [*CASES, ("regions", 0)])
 def test_true_values_rank_uniformly(process, dry):
     if process == "regions":
-        model = four_region_model(SITES, [0.5, 2, 2, 8], 0.2)
+        model, fields = four_region_model(SITES, [0.5, 2, 2, 8], 0.2), 2100
     else:
-        model = make_model(process, SITES, 0.4, 1.2, **MODELS[process])
-    ranks, rhat = conditional_ranks(model, SITES, 10, 300, 19, dry)
+        model, fields = make_model(process, SITES, 0.4, 1.2, **MODELS[process]), 300
+    ranks, rhat = conditional_ranks(model, SITES, 10, fields, 19, dry)
     covered, stuck = np.mean(np.abs(ranks - 0.5) < 0.45), np.sum(rhat > MIXED)
     print(
         f"\n{process}, {dry:.0%} dry: least p {uniformity(ranks):.3f}, "

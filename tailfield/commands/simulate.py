@@ -105,18 +105,18 @@ def simulate(
 
     from tailfield.data.reading.sources import read_sites
     from tailfield.data.space.sites import Sites
-    from tailfield.platform.workflows.simulate import run_simulate
+    from tailfield.platform.workflows.simulate import Settings, run_simulate
     from tailfield.platform.workflows.simulate_given import run_simulate_given
 
     places = Sites.on_grid(*cells, ends) if cells else None if table is None else read_sites(table)
-    settings = n, seed, data_units, output, force, parallel.compute(), climate
+    settings = Settings(n, seed, data_units, climate, output, force, parallel.compute())
     if not given:
-        return run_simulate(fit or known, places, *settings)
+        return run_simulate(fit or known, places, settings)
 
     def read(stations: Any) -> Any:
         return replace(reading, sites=reading.sites or stations).open(given)
 
-    return run_simulate_given(fit or known, places, read, *settings)
+    return run_simulate_given(fit or known, places, read, settings)
 
 
 def _check(

@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,18 +27,19 @@ from tailfield.platform.outcome import Outcome
 from tailfield.simulators.sampling import Simulation, approximation, in_climate
 
 
-def run_simulate(
-    source: Path | dict[str, Any],
-    sites: Sites | None,
-    n: int,
-    seed: int,
-    data_units: bool,
-    path: Path,
-    force: bool,
-    compute: Compute,
-    climate: int | None = None,
-) -> Outcome:
+class Settings(NamedTuple):
+    n: int
+    seed: int
+    data_units: bool
+    climate: int | None
+    path: Path
+    force: bool
+    compute: Compute
+
+
+def run_simulate(source: Path | dict[str, Any], sites: Sites | None, settings: Settings) -> Outcome:
     """`source` is a fit's folder, or the arguments of `make_model`."""
+    n, seed, data_units, climate, path, force, compute = settings
     check_suffix(path)
     model, sites, data = model_and_sites(source, sites, climate)
     units = data.units if data is not None and data_units else ""

@@ -37,14 +37,9 @@ def run_simulate_given(
     source: Path | dict[str, Any],
     sites: Sites | None,
     read: Reader,
-    n: int,
-    seed: int,
-    data_units: bool,
-    path: Path,
-    force: bool,
-    compute: Compute,
-    climate: int | None = None,
+    settings: plain.Settings,
 ) -> Outcome:
+    n, seed, data_units, climate, path, force, compute = settings
     plain.check_suffix(path)
     model, sites, data = plain.model_and_sites(source, sites, climate)
     given = _read(read, sites if data is None else _with_others(data.sites, sites))

@@ -3,7 +3,7 @@
 Four chains start far apart, and run in rounds of doubling length. They have mixed when R̂ is near 1,
 where R̂² is the variance over the halves of all chains in a round, divided by the mean variance
 within a half. It is asked first of the slowest summaries of their hidden state. With hundreds of
-given sites those can take very long and hardly matter, so after some seconds it is asked of what
+given sites those can take very long and hardly matter, so when rounds grow dear it is asked of what
 does: the ranks of draws at other sites. Draws then come from further sweeps, spaced so that they
 are nearly independent.
 """
@@ -21,7 +21,7 @@ CHAINS = 4
 MIXED = 1.05  # The largest R̂ that passes.
 _SHORTEST_ROUND, _SHORTEST_PROBING = 32, 128
 _WORK_A_SECOND, _WORK_A_SWEEP = 3e9, 1e6
-_PATIENCE = 8  # A round of this cost is the last.
+_FIRST_PATIENCE, _PATIENCE = 0.15, 8  # The costs of a round that end each of the two stages.
 _NEARLY_INDEPENDENT = 0.2  # A correlation.
 
 
@@ -82,9 +82,9 @@ def _burn_in(chains: Chains, rng: np.random.Generator) -> tuple[float, int]:
         if (rhat := split_rhat(trace)) < MIXED:
             return rhat, _spacing(trace)
         length *= 2
-        if length >= _SHORTEST_PROBING and _cost(chains, length) > 1:
+        if length >= _SHORTEST_PROBING and _cost(chains, length) > _FIRST_PATIENCE:
             break
-    probe = chains.prober(rng)
+    probe, length = chains.prober(rng), _SHORTEST_PROBING
     while True:
         trace = _trace(chains, length, probe, rng)
         trace = stats.rankdata(trace.reshape(length * CHAINS, -1), axis=0).reshape(trace.shape)
