@@ -142,7 +142,7 @@ def _conditional(process, n_sites, n_given, draws, dry=0.0, n_rows=3, **options)
 def bench_given_max_stable():
     for n_given, target, guide in [(20, "0.1 s", "SpatialExtremes 6.3 s"), (50, "1 s", "")]:
         for draws in (100, 1):
-            ours, note = _conditional("brown-resnick", 200, n_given, draws)
+            ours, note = _conditional("brown-resnick", 200, n_given, draws, n_rows=20)
             work = f"conditional brown-resnick draw, 200 sites given {n_given}"
             yield Row(work, ours, target=target, note=note, guide=guide)
 

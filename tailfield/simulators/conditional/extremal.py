@@ -62,7 +62,7 @@ class ExtremalChains(LatentChains):
         """The field's level, the number of functions, and how many sites share one."""
         sizes = [np.bincount(owners + 1)[1:] for owners in self.functions.owners]
         sharing = [size @ size for size in sizes]
-        return np.column_stack([self.values.mean(axis=1), self.functions.counts, sharing])
+        return np.array([self.values.sum(axis=1), self.functions.counts, sharing]).T
 
     def log_densities(self, others: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """All of a chain's functions shift alike."""

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,8 +70,11 @@ class LatentChains(Chains):
         shift = kriging.drift[sites] - kriging.drift[kriging.index] @ weights
 
         def probe() -> np.ndarray:
-            means = (vectors @ weights + shift for vectors in self.vectors())
-            return self.link.outward(np.array([rng.normal(m, spread).max(axis=0) for m in means]))
+            vectors = self.vectors()
+            drawn = np.concatenate(vectors) @ weights + shift
+            drawn += spread * rng.standard_normal(drawn.shape)
+            starts = [0, *accumulate(map(len, vectors[:-1]))]
+            return self.link.outward(np.maximum.reduceat(drawn, starts))
 
         return probe
 
