@@ -154,5 +154,5 @@ def bench_given_mixture():
 
 
 def bench_given_inverted_mixture():
-    ours, note = _conditional("inverted-scale-mixture", 10_000, 500, 20, 0.3, 1, nugget_value=0.1)
-    yield Row("the same, for inverted-scale-mixture", ours, target="50 ms", note=note)
+    ours, note = _conditional("inverted-scale-mixture", 2000, 500, 100, 0.3, 1, nugget_value=0.1)
+    yield Row("the same for inverted-scale-mixture, at 2,000 sites", ours, note=note)
