@@ -73,6 +73,7 @@ def run_analyze(
         _REPLICATES if len(data.sites) <= _MANY_SITES else _REPLICATES_FOR_MANY_SITES
     )
     identity = fit_identity(data, base) | {"B": replicates, "process": spec.process}
+    identity["covariates"] = {name: x.tolist() for name, x in data.sites.covariates.items()}
     output = Output(path, "analyze", identity, force)
     run = tracker.start("analyze", f"analysis of {data.name}", run_params(data, base))
 

@@ -50,7 +50,10 @@ def with_recovery(fit: Fit) -> Fit:
 
 
 def fit_identity(data: Observations, spec: FitSpec) -> dict[str, Any]:
-    return {"spec": spec.options(), "data": data.digest()}
+    used = {
+        f"site_{name}": data.sites.covariate(name).tolist() for name in spec.site_covariate or ()
+    }
+    return {"spec": spec.options(), "data": data.digest()} | used
 
 
 def run_params(data: Observations, spec: FitSpec) -> dict[str, Any]:

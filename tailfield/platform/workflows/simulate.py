@@ -113,6 +113,7 @@ def write_simulation(
 def identity(job: Simulation) -> dict[str, Any]:
     model, sites, digest = job.model, job.sites, hashlib.sha256()
     arrays = [sites.names, sites.coords, *(t.numpy() for t in model.geometry.state_dict().values())]
+    arrays += sites.covariates.values()
     if job.data_units:
         arrays += [v.values for v in job.margins.parameters.values() if v.dtype.kind != "O"]
         arrays += [np.array(job.margins.climate)] * (job.margins.climate is not None)

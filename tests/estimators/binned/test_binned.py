@@ -110,7 +110,7 @@ def test_a_warp_a_nugget_and_delta_are_recovered_from_rounded_rain_with_gaps():
     assert fits[0].parameters["delta"] == pytest.approx(0.45, abs=0.05)
 
 
-def test_elevation_and_two_gauges_at_one_place():
+def test_elevation_and_two_gauges_at_one_place(tmp_path):
     coords, heights = SITES.coords.copy(), 1000 * RNG.random(20)
     coords[1], heights[1] = coords[0], heights[0]
     sites = tf.Sites.from_coords(coords).labelled({"elevation": heights})
@@ -128,6 +128,10 @@ def test_elevation_and_two_gauges_at_one_place():
         tf.fit(data, process="gaussian")
     with pytest.raises(tf.InputError, match="The sites have no elevation"):
         tf.predict(found, SITES)
+    tf.save(found, tmp_path / "fit")
+    lower = replace(data, site_labels={"elevation": heights / 2})
+    with pytest.raises(tf.InputError, match="--force"):
+        tf.save(replace(found, data=lower), tmp_path / "fit")
 
 
 @pytest.mark.parametrize(
