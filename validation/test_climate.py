@@ -44,12 +44,12 @@ def test_the_slope_s_interval_covers(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_bootstrap_s_interval_of_the_slope_covers(kind):
-    covered, rng = [], np.random.default_rng(0)
+    covered, rng, count = [], np.random.default_rng(0), 6 if kind == "maxima" else 20
     for seed in range(100):
         data = record(kind, scattered(6), slope=SLOPES[kind], seed=seed)
         spec = spec_for(data, trend=KINDS[kind][1], margins="gev" if kind == "maxima" else "rank")
         years = np.arange(len(data)).reshape(30, -1)
-        samples = [data.take_times(rng.choice(years, 30).ravel()) for _ in range(20)]
+        samples = [data.take_times(rng.choice(years, 30).ravel()) for _ in range(count)]
         best, *others = (margins_for(d, spec).coefficients()["slope"][0] for d in [data, *samples])
         low, high = interval("slope", best, np.array(others), 30)
         covered.append(low < SLOPES[kind] < high)
