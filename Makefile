@@ -3,14 +3,18 @@ BIN := .venv/bin
 LOWEST := build/lowest
 CLIMADA := build/climada
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-TESTS := -q -n 2 --dist loadfile
+TESTS := -q -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-lowest lint validate bench
+.PHONY: demo test pytest test-lowest lint validate bench
 
 demo: .venv/.installed
 	$(BIN)/tailfield demo -o demo --force
 
-test: lint
+# The checks use one core, so they run beside the tests.
+test: .venv/.installed
+	$(MAKE) --no-print-directory -j2 lint pytest
+
+pytest: .venv/.installed
 	$(ONE_THREAD) $(BIN)/pytest $(TESTS)
 
 # In an environment of its own, with each lower bound of pyproject.toml as a pin.

@@ -8,6 +8,14 @@ import pytest
 from tailfield import cli
 
 
+_SLOWEST_FILES = ("test_docs", "test_analyze", "test_on_ray", "test_train", "test_server")
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the slowest files, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.stem not in _SLOWEST_FILES)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder with `data/` and `reference/`."""

@@ -9,6 +9,7 @@ import pytest
 import typer
 
 from tailfield import cli
+from tailfield.platform.workflows import analyze
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -25,6 +26,7 @@ def commands(page):
 
 def test_the_demo_and_the_tutorial(tailfield, monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")  # The other core is running tests too.
+    monkeypatch.setattr(analyze, "_REPLICATES", 3)  # The demo's intervals are not checked here.
     demo = tailfield("demo", "-o", "demo", "--json").json
     assert demo["metrics"]["chi_rmse"] < 0.5 * demo["metrics"]["stationary_chi_rmse"]
     errors = []
