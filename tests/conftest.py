@@ -7,7 +7,6 @@ import pytest
 
 from tailfield import cli
 
-
 _SLOWEST_FILES = ("test_docs", "test_analyze", "test_on_ray", "test_train", "test_server")
 
 

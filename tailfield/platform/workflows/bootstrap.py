@@ -21,12 +21,12 @@ from tailfield.platform.tracking import Run, Tracker
 from tailfield.platform.workflows.fit import fit_identity, fit_outcome, run_params
 from tailfield.products.resampling.bootstrap import Bootstrap
 from tailfield.products.resampling.replicates import (
-    SITE_SHARE,
     Resampler,
     replicate_record,
 )
 
 _COPIES_OF_DATA = 8
+_FEWEST_DRAWN_SITES = 10  # A draw then leaves two out.
 
 
 def resample(
@@ -122,6 +122,6 @@ def _needs(fit: Fit) -> Needs:
 def _check(fit: Fit, count: int, site_draws: int | None) -> None:
     if count < 2 or (site_draws is not None and site_draws < 2):
         raise InputError("A spread needs at least two draws; give -B and --site-draws 2 or more.")
-    if site_draws is not None and (1 - SITE_SHARE) * len(fit.data.sites) < 2:
+    if site_draws is not None and len(fit.data.sites) < _FEWEST_DRAWN_SITES:
         raise InputError("--site-draws needs at least 10 sites; leave it out.")
     check(fit.data, fit.spec, resampled=True)
