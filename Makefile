@@ -4,6 +4,8 @@ LOWEST := build/lowest
 CLIMADA := build/climada
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 TESTS := -q -n 2 --dist loadfile --no-loadscope-reorder
+# The install compiles nothing, so Python must keep the bytecode of what it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test pytest test-lowest lint validate bench
 
