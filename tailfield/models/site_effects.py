@@ -39,9 +39,10 @@ class SiteEffects(nn.Module):
         if nugget is not None and not 0 <= nugget <= most:
             raise InputError(f"The nugget cannot be {nugget:g}; give 0 to {most:g}.")
         self.scaled_nugget = None if nugget is None else scalar_parameter(nugget / _NUGGET_UNIT)
+        # It is held as (κ / unit)², since the loss is flat in κ at 0 and a search would stay there.
         weights = torch.ones(len(units), dtype=torch.float64)
         self.scaled_kappa = nn.Parameter(weights) if units else None
-        self.bounds = {"scaled_nugget": (0, most / _NUGGET_UNIT), "scaled_kappa": (1e-3, 200)}
+        self.bounds = {"scaled_nugget": (0, most / _NUGGET_UNIT), "scaled_kappa": (1e-6, 4e4)}
 
     @classmethod
     def on(
@@ -64,7 +65,7 @@ class SiteEffects(nn.Module):
     def forward(self, located: Tensor) -> Tensor:
         if self.scaled_kappa is None:
             return located
-        return torch.cat([located[:, :-1] * self.scaled_kappa, located[:, -1:]], dim=1)
+        return torch.cat([located[:, :-1] * self.scaled_kappa.sqrt(), located[:, -1:]], dim=1)
 
     @property
     def has_nugget(self) -> bool:
@@ -81,7 +82,7 @@ class SiteEffects(nn.Module):
         found = {}
         if self.scaled_nugget is not None:
             found["nugget"] = _NUGGET_UNIT * self.scaled_nugget.item()
-        weights = [] if self.scaled_kappa is None else self.scaled_kappa.tolist()
+        weights = [] if self.scaled_kappa is None else self.scaled_kappa.sqrt().tolist()
         pairs = zip(self.units.items(), weights, strict=True)
         return found | {f"kappa_{name}": unit * weight for (name, unit), weight in pairs}
 

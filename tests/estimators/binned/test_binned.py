@@ -1,3 +1,4 @@
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -6,6 +7,7 @@ import torch
 from scipy import stats
 
 import tailfield as tf
+from tailfield.estimators import fitting
 from tailfield.estimators.binned.counts import CELLS, PairCounts, bin_chances, bin_values
 from tailfield.estimators.binned.likelihood import BinnedLoss, cell_chances
 from tailfield.families.gaussian import Gaussian
@@ -124,6 +126,10 @@ def test_elevation_and_two_gauges_at_one_place(tmp_path):
     data = weather(truth, sites)
     found = tf.fit(data, process="gaussian", nugget=True, site_covariate="elevation")
     assert found.parameters == pytest.approx(truth.parameters, rel=0.25)
+    stuck = copy.deepcopy(found.model)
+    stuck.geometry.effects.scaled_kappa.data.fill_(1e-6)
+    again = fitting.fit(data, found.spec, start=stuck)
+    assert again.parameters == pytest.approx(found.parameters, rel=0.01)
     with pytest.raises(tf.InputError, match="or --nugget to keep both"):
         tf.fit(data, process="gaussian")
     with pytest.raises(tf.InputError, match="The sites have no elevation"):
