@@ -55,7 +55,8 @@ def analysis_row(what, truth, data):
     with folder_with(data) as folder:
         cost = measure(lambda: command(folder, "analyze", "data.nc"), own=False)
         error = chi_rmse(tailfield.load(folder / "analysis").model, truth, data.sites)
-    note = f"chose {cost.result['best']} by {cost.result['spec']['method']}, χ error {error:.4f}"
+    spec = cost.result["spec"]
+    note = f"chose {spec['process']}, {spec['warp']}, by {spec['method']}; χ error {error:.4f}"
     return Row(f"`analyze`, 10,000 sites, {what}", cost, target="10 min", note=note)
 
 
