@@ -17,7 +17,7 @@ TRIANGLE_MB = 4 * len(SITES) ** 2 / 2 / 2**20  # The pairs i < j alone, in singl
 
 @pytest.mark.parametrize(
     ("kind", "rows", "method"),
-    [("events", 40, "spectral"), ("series", 150, "wls"), ("maxima", 20, "pairwise")],
+    [("events", 40, "spectral"), ("series", 150, "binned"), ("maxima", 20, "pairwise")],
 )
 def test_the_whole_command_takes_less_than_half_a_matrix(kind, rows, method):
     """Only memory is at stake, so fits stop early, and r-Pareto events stand in for the rest."""
