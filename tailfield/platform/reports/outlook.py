@@ -17,6 +17,12 @@ def outlook_in_words(outlook: Outlook, fit: Fit) -> list[str]:
     for period, own in phrases.iloc[:, 0].groupby("period"):
         parts = [f"at {_who(k, outlook.sites)} {phrase}" for (_, k), phrase in own.items()]
         lines.append(f"The local {period:g}-{unit} level{climate} is passed {'; '.join(parts)}.")
+    lines += [
+        f"Do not rely on the figure for {_who(k, outlook.sites)}: the record has {rows} row"
+        f"{'s' * (rows > 1)} on which so many passed the {period:g}-{unit} level, which the model "
+        "all but rules out."
+        for (period, k), rows in outlook.contradicted.items()
+    ]
     if len(phrases.columns) > 1:
         known = phrases[~outlook.bound.iloc[:, 0]]
         (period, k), row = next((phrases if known.empty else known)[::-1].iterrows())
