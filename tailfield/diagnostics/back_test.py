@@ -112,6 +112,11 @@ class JointRecord:
         return sums
 
 
+def resampled_years(years: int, count: int) -> np.ndarray:
+    """How often each year is taken, by (resample, year). They are the same in every call."""
+    return np.random.default_rng(0).multinomial(years, np.full(years, 1 / years), count)
+
+
 def years_of_rows(data: Observations, block: str | None = None) -> np.ndarray:
     """Each row's year or season, from 0. A record with few or none is cut into equal runs."""
     blocks = time_blocks(data, block)
@@ -132,7 +137,7 @@ class BackTest:
     @classmethod
     def of(cls, record: JointRecord, expected: np.ndarray) -> BackTest:
         observed, years = record.observed, len(expected)
-        takes = np.random.default_rng(0).multinomial(years, np.full(years, 1 / years), _RESAMPLES)
+        takes = resampled_years(years, _RESAMPLES)
         again, modelled = (np.tensordot(takes, counts, 1) for counts in (observed, expected))
         total = expected.sum(axis=0).clip(1e-3)
         low, high = total * np.quantile(again / modelled.clip(1e-3), [0.025, 0.975], axis=0)

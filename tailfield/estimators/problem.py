@@ -61,9 +61,12 @@ class Problem:
         return Model(process.to(self.device), plane)
 
     def warped(self, stationary: Model) -> Model:
-        """`stationary` behind the spec's deep warp, at the identity."""
+        """`stationary` behind the spec's deep warp, or the family's own, at the identity."""
         assert isinstance(stationary.geometry, Plane)
-        flat, warp = copy.deepcopy(stationary.geometry).cpu(), DeepWarp(unit_names(self.spec.warp))
+        flat, warp = (
+            copy.deepcopy(stationary.geometry).cpu(),
+            DeepWarp(unit_names(self.spec.free_warp)),
+        )
         plane = Plane.on(self.sites, flat.variogram, warp, flat.effects)
         return Model(copy.deepcopy(stationary.process), plane.to(self.device))
 

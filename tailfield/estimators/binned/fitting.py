@@ -6,12 +6,12 @@ import numpy as np
 
 from tailfield.data.space.pairs import count_pairs, sample_pairs
 from tailfield.data.space.sites import Sites
-from tailfield.errors import InputError
 from tailfield.estimators.binned.counts import PairCounts, bin_chances, bin_values
 from tailfield.estimators.binned.likelihood import BinnedLoss, misfit, total_loss
 from tailfield.estimators.optimiser import Optimum, minimise
-from tailfield.estimators.pairwise.choice import require_exceedances
-from tailfield.estimators.pairwise.loss import pair_gamma
+from tailfield.estimators.pairwise.choice import require_exceedances, require_overlap
+from tailfield.estimators.pairwise.fitting import is_deep, ridge_weight
+from tailfield.estimators.pairwise.loss import information, pair_gamma
 from tailfield.estimators.pareto.events import Events
 from tailfield.estimators.problem import Estimate, Problem
 from tailfield.estimators.spec import FitSpec
@@ -22,7 +22,6 @@ from tailfield.threads import one_thread
 _MOST_PAIRS = 30_000  # Pairs share their sites, so more add next to nothing.
 _FEWEST_PAIRS_A_SITE = 5
 _PLATEAU = 5e-5  # Of the loss's information: 20 steps that move log γ by about 1% in all.
-_RIDGE_A_PAIR_AT_A_SITE = 2.0
 
 
 def choose_pairs(sites: Sites, spec: FitSpec) -> np.ndarray:
@@ -57,10 +56,10 @@ def fit_counts(problem: Problem, table: PairCounts) -> Estimate:
     spec, table = problem.spec, table.informative()
     _require_extremes(table, spec)
     model = problem.stationary_model() if problem.start is None else problem.continued()
-    if not model.geometry.warped and (warp := spec.free_warp) != "none":
+    if not model.geometry.warped and spec.free_warp != "none":
         if problem.start is None:
             _descend(model, problem, table)
-        model = replace(problem, spec=spec.replace(warp=warp)).warped(model)
+        model = problem.warped(model)
     optimum = _descend(model, problem, table)
     if not optimum.converged and len(optimum.curve) <= spec.max_steps:
         again = _descend(model, problem, table)  # The loss's scale was measured far from here.
@@ -75,11 +74,7 @@ def fit_counts(problem: Problem, table: PairCounts) -> Estimate:
 
 
 def _require_extremes(table: PairCounts, spec: FitSpec) -> None:
-    if not len(table):
-        raise InputError(
-            "No pair of sites is observed at the same time; give records that overlap, "
-            "or more --pairs."
-        )
+    require_overlap(table.counts)
     a_site = (table.counts[:, 1:].sum(axis=1) + table.joint).max() / 2
     require_exceedances(spec.threshold or 0, a_site, table.joint)
 
@@ -87,15 +82,12 @@ def _require_extremes(table: PairCounts, spec: FitSpec) -> None:
 def _descend(model: Model, problem: Problem, table: PairCounts) -> Optimum:
     geometry, loss, spec = model.geometry, BinnedLoss(model.process, table), problem.spec
     gamma = pair_gamma(geometry, problem.sites, *table.pairs)
-    curvature = loss.by_pair(gamma().detach().cpu().numpy())[2]
-    scale = max(curvature.sum(), 0.1 * np.abs(curvature).sum(), 1.0)
-    # A value is counted once for each pair that its site is in, so the ridge grows with that.
-    usual_ridge = _RIDGE_A_PAIR_AT_A_SITE * 2 * len(table) / len(problem.sites)
-    ridge = usual_ridge if spec.ridge is None else spec.ridge
+    scale = information(loss.by_pair(gamma().detach().cpu().numpy())[2])
+    ridge = ridge_weight(problem, len(table))
     return minimise(
         [geometry, model.process],
         lambda: loss(gamma()) + ridge * geometry.penalty(),
         spec.max_steps,
-        _PLATEAU * scale if geometry.warp_is_free and geometry.bends else 0.0,
+        _PLATEAU * scale if is_deep(model) else 0.0,
         scale,
     )

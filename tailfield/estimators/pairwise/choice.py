@@ -39,15 +39,19 @@ def choose_likelihood(problem: Problem, process: Process) -> PairLikelihood:
 
 
 def check_exceedances(likelihood: PairLikelihood, threshold: float | None) -> None:
-    if not likelihood.counts.any():
-        raise InputError(
-            "No pair of sites is observed at the same time; give records that overlap, "
-            "or more --pairs."
-        )
+    require_overlap(likelihood.counts)
     if threshold:
         record = likelihood.record
         a_site = len(record.times) / len(record.values)
         require_exceedances(threshold, a_site, likelihood.counts[:, 2])
+
+
+def require_overlap(counts: np.ndarray) -> None:
+    if not counts.any():
+        raise InputError(
+            "No pair of sites is observed at the same time; give records that overlap, "
+            "or more --pairs."
+        )
 
 
 def require_exceedances(threshold: float, a_site: float, joint: np.ndarray) -> None:

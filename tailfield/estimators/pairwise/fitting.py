@@ -35,7 +35,7 @@ def fit_pairwise(problem: Problem) -> Estimate:
         _pilot(model, problem, likelihood)
     if not model.geometry.warped and problem.spec.free_warp != "none":
         _descend(model, problem, loss, problem.spec.max_steps)
-        model = _warped(model, problem)
+        model = replace(problem.warped(model), process=model.process)  # The loss reads that one.
     optimum = _descend(model, problem, loss, problem.spec.max_steps)
     gamma = pair_gamma(model.geometry, problem.sites, likelihood.first, likelihood.second)
     optimum = _finish(model, problem, loss, gamma, optimum)
@@ -43,17 +43,10 @@ def fit_pairwise(problem: Problem) -> Estimate:
     if likelihood.record.level > 0:
         metrics["joint_exceedances_a_pair"] = float(likelihood.counts[:, 2].mean())
     if model.geometry.warp_is_free and model.geometry.penalty().requires_grad:
-        metrics["ridge"] = _ridge(problem, likelihood)
+        metrics["ridge"] = ridge_weight(problem, len(likelihood))
     warnings = threshold_doubts(problem, likelihood) + _doubts(model, gamma().detach())
     estimate = Estimate(model, optimum, metrics, warnings=warnings)
     return add_errors(estimate, problem, likelihood, gamma) if problem.with_errors else estimate
-
-
-def _warped(stationary: Model, problem: Problem) -> Model:
-    """Smith's covariance is a linear warp. The process stays the one that the loss reads."""
-    if problem.spec.warp == "none":
-        problem = replace(problem, spec=problem.spec.replace(warp=stationary.process.own_warp))
-    return replace(problem.warped(stationary), process=stationary.process)
 
 
 def _pilot(model: Model, problem: Problem, likelihood: PairLikelihood) -> None:
@@ -68,12 +61,12 @@ def _pilot(model: Model, problem: Problem, likelihood: PairLikelihood) -> None:
 def _descend(model: Model, problem: Problem, loss: TabulatedLoss, steps: int) -> Optimum:
     geometry, likelihood = model.geometry, loss.likelihood
     gamma = pair_gamma(geometry, problem.sites, likelihood.first, likelihood.second)
-    scale, ridge = loss.information(gamma()), _ridge(problem, likelihood)
+    scale, ridge = loss.information(gamma()), ridge_weight(problem, len(likelihood))
     return minimise(
         [geometry, model.process],
         lambda: loss(gamma()) + ridge * geometry.penalty(),
         steps,
-        _PLATEAU * scale if _is_deep(model) else 0.0,
+        _PLATEAU * scale if is_deep(model) else 0.0,
         scale,
     )
 
@@ -85,7 +78,7 @@ def _finish(
 
     A deep warp stops on a plateau that is far wider than that error, so it needs no more steps.
     """
-    for _ in range(0 if _is_deep(model) else _FINISHES):
+    for _ in range(0 if is_deep(model) else _FINISHES):
         if (steps_left := problem.spec.max_steps - (len(found.curve) - 1)) <= 0:
             break
         loss.match_exact(gamma())
@@ -96,15 +89,15 @@ def _finish(
     return replace(found, objective=float(loss.likelihood(gamma().detach().cpu().numpy()).sum()))
 
 
-def _is_deep(model: Model) -> bool:
+def is_deep(model: Model) -> bool:
     return model.geometry.warp_is_free and model.geometry.bends
 
 
-def _ridge(problem: Problem, likelihood: PairLikelihood) -> float:
+def ridge_weight(problem: Problem, pairs: int) -> float:
     """A value is counted once for each pair that its site is in, so the default grows with that."""
     if problem.spec.ridge is not None:
         return problem.spec.ridge
-    return _RIDGE_A_PAIR_AT_A_SITE * 2 * len(likelihood) / len(problem.sites)
+    return _RIDGE_A_PAIR_AT_A_SITE * 2 * pairs / len(problem.sites)
 
 
 def _doubts(model: Model, gamma: Tensor) -> tuple[str, ...]:

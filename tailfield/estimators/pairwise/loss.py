@@ -38,6 +38,11 @@ def pair_gamma(
     return gamma
 
 
+def information(curvature: np.ndarray) -> float:
+    """The pairs' curvatures summed, and kept positive where they cancel."""
+    return max(float(curvature.sum()), 0.1 * float(np.abs(curvature).sum()), 1.0)
+
+
 class TabulatedLoss:
     """The summed negative log-likelihood, as a function of the pairs' γ.
 
@@ -62,7 +67,7 @@ class TabulatedLoss:
     def information(self, gamma: Tensor) -> float:
         """About how much the loss changes when every log γ moves by 1."""
         (_, _, curvature), _ = self._interpolate(self._place(gamma))
-        return max(float(curvature.sum()), 0.1 * float(np.abs(curvature).sum()), 1.0)
+        return information(curvature)
 
     def match_exact(self, gamma: Tensor) -> None:
         """Tilt each pair's table so that, at `gamma`, its slopes are the exact ones."""

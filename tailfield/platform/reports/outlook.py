@@ -5,6 +5,7 @@ import pandas as pd
 from tailfield.data.space.pairs import sample_pairs
 from tailfield.estimators.result import Fit
 from tailfield.platform.reports.page import Report
+from tailfield.platform.reports.risk_words import rounded
 from tailfield.products.outlook import Outlook
 
 _LEVELS = (0.95, 0.999)
@@ -69,11 +70,9 @@ def _phrases(outlook: Outlook) -> pd.DataFrame:
     unit = outlook.unit
     often = outlook.episodes.map(
         lambda n: (
-            f"{_rounded(n)} times a {unit}" if n > 1.05 else f"once in {_rounded(1 / n)} {unit}s"
+            f"{rounded(n, 2)} times a {unit}"
+            if n > 1.05
+            else f"once in {rounded(1 / n, 2)} {unit}s"
         )
     )
     return often.mask(outlook.bound, "at most " + often)
-
-
-def _rounded(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,.12g}"

@@ -20,6 +20,7 @@ from scipy import special
 
 from tailfield.data.records.observations import Observations
 from tailfield.data.space.neighbours import spread_subset
+from tailfield.diagnostics.back_test import resampled_years
 from tailfield.diagnostics.extremal_index import extremal_index, gap_terms
 from tailfield.estimators.defaults import are_maxima
 from tailfield.estimators.margins.rank import uniform_scores
@@ -78,7 +79,7 @@ class Clustering:
         kinds = _outcomes(data, line, weights, at_least)
         run = _memory([kind[0] for kind in kinds], line, per_year)
         terms = [np.array([_terms(series, line, run) for series in kind]) for kind in kinds]
-        takes = _resampled_years(line.years.max() + 1)
+        takes = _record_and_resamples(line.years.max() + 1)
         intercepts, slopes = _lines(np.array([sums.mean(axis=0) for sums in terms]) @ takes.T)
         # Losing rows at random shortens episodes: the rows after the first fall in proportion.
         intercepts += np.log(line.seen_share(run))
@@ -158,9 +159,9 @@ def _terms(series: np.ndarray, line: Timeline, run: int) -> np.ndarray:
     return sums
 
 
-def _resampled_years(years: int) -> np.ndarray:
+def _record_and_resamples(years: int) -> np.ndarray:
     """How often each year is taken, by (draw, year)."""
-    drawn = np.random.default_rng(0).multinomial(years, np.full(years, 1 / years), _RESAMPLES)
+    drawn = resampled_years(years, _RESAMPLES)
     return np.vstack([np.ones(years), drawn])
 
 
