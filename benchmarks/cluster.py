@@ -17,21 +17,32 @@ from tailfield.platform.workflows.bootstrap import resample
 from tailfield.products.resampling.replicates import Resampler
 from tailfield.simulators.sampling import simulate
 
-REPLICATES = 500  # Some minutes' work, beside Ray's ten seconds to start.
+ONE_WORKER_SECONDS, PAIRS = 300, 3
 
 
 def bench_two_workers():
+    """The pair with the median ratio. The two take turns to go first, as the machine may drift."""
     sites = Sites.on_grid(15, 15)
     data = simulate(make_model("r-pareto", sites, 0.2, 1.0, warp="arch3"), sites, 250)
     resampler = Resampler(fit(data, FitSpec(method="wls", warp="arch3")), 0)
-    one, two = (
-        measure(lambda w=workers: resample(resampler, REPLICATES, None, Compute(w)))
-        for workers in (1, 2)
-    )
-    tables = [m.result.replicates.drop(columns="seconds", errors="ignore") for m in (one, two)]
-    note = f"Ray's start and end included; the same table: {tables[0].equals(tables[1])}"
-    work = f"bootstrap of a warp on 225 sites, {REPLICATES} replicates, two workers"
-    yield Row(work, two, one, "one worker, in process", "1.7×", note)
+
+    def cost(replicates, workers):
+        return measure(lambda: resample(resampler, replicates, None, Compute(workers)))
+
+    count = round(ONE_WORKER_SECONDS * 30 / cost(30, 1).seconds)
+    pairs = [{w: cost(count, w) for w in (1, 2)[:: (-1) ** k]} for k in range(PAIRS)]
+    pairs.sort(key=_gain)
+    runs = [run for pair in pairs for run in pair.values()]
+    tables = [run.result.replicates.drop(columns="seconds", errors="ignore") for run in runs]
+    note = f"ratios {', '.join(f'{_gain(pair):.2f}' for pair in pairs)}; Ray's start and end "
+    note += f"included; one table from all: {all(map(tables[0].equals, tables))}"
+    work = f"bootstrap of a warp on 225 sites, {count} replicates, two workers"
+    median = pairs[PAIRS // 2]
+    yield Row(work, median[2], median[1], "one worker, in process", "1.8×", note)
+
+
+def _gain(pair):
+    return pair[1].seconds / pair[2].seconds
 
 
 def _driver_mb(count):
