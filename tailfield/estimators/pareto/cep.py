@@ -31,16 +31,17 @@ class Exceedances:
     def of(cls, values: np.ndarray, sites: Sites, spec: FitSpec) -> Exceedances:
         """Marks that estimate χ without the bias of choosing events, unless `cep` is `paper`.
 
-        The paper counts exceedances of a marginal level within events only, which inflates the CEP
-        unless every such exceedance is an event. So with fitted margins all times count. Data on
-        the process's own scale may hold nothing but events: there χ = E min(W_i, W_j) / E W_i for
-        W = z / r(z), whatever the risk.
+        The paper counts exceedances within events only, of the 95% quantile of all the events'
+        values (as in its authors' code). That rests on few exceedances, and is inflated unless each
+        one would make an event. So with fitted margins all times count. Data on the process's own
+        scale may hold nothing but events: there χ = E min(W_i, W_j) / E W_i for W = z / r(z),
+        whatever the risk.
         """
         if spec.cep != "paper" and not spec.own_scale:
             return cls.above(values, 1 / (1 - (spec.threshold or _PAPER_LEVEL)))
         events = Events.of(values, sites, spec)
         if spec.cep == "paper":
-            return cls.above(events.z, np.nanquantile(values, _PAPER_LEVEL) / events.rule.level)
+            return cls.above(events.z, float(np.nanquantile(events.z, _PAPER_LEVEL)))
         shares = events.z / events.rule.risk(events.z, sites)[:, None]
         return cls(np.array(shares.T, dtype=np.float32, order="C"))
 

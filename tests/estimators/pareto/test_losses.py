@@ -144,15 +144,21 @@ def test_cep_counts_the_times_that_both_sites_saw():
 
 
 @pytest.mark.parametrize("risk", ["sum", "max", "sum:3"])
-def test_cep_of_events_is_unbiased_where_the_published_one_is_not(risk):
+def test_cep_of_events_is_unbiased(risk):
     sites = Sites.on_grid(7, 7)
     model = make_model("r-pareto", sites, 0.3, 1.0, risk=risk)
     values, ends = simulate(model, sites, 20_000, 0).values, np.triu_indices(49, 1)
     spec = FitSpec(margins="none", threshold=0.95, risk=risk)
+    found = Exceedances.of(values, sites, spec).of_pairs(*ends)
+    assert abs(np.mean(found - model.pair_chi(sites, *ends))) < 0.02
 
-    def bias(cep):
-        found = Exceedances.of(values, sites, spec.replace(cep=cep)).of_pairs(*ends)
-        return np.mean(found - model.pair_chi(sites, *ends))
 
-    assert abs(bias("tail")) < 0.02
-    assert bias("paper") > 0.1
+def test_the_papers_cep_takes_its_level_from_the_events_alone():
+    values = 1 / np.random.default_rng(0).random((400, 1)) * np.linspace(1, 1.5, 6)
+    values *= np.random.default_rng(1).uniform(0.3, 3, values.shape)
+    events = values[values.sum(axis=1) > np.quantile(values.sum(axis=1), 0.5)]
+    above = 1.0 * (events > np.quantile(events, 0.95))
+    expected = above.T @ above / (above.sum(axis=0) + above.sum(axis=0)[:, None]) * 2
+    spec = FitSpec(margins="none", threshold=0.5, risk="sum", cep="paper")
+    found = Exceedances.of(values, Sites.on_grid(3, 2), spec).of_all_pairs()
+    np.testing.assert_allclose(found, squareform(expected, checks=False), atol=1e-6)
