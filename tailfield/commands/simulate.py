@@ -34,7 +34,9 @@ class Truth:
     nugget_value: float | None = _known("What γ gains between distinct sites.", "0", metavar="G")
     risk: str | None = _known("sum, max, site:NAME or sum:BETA, for r-pareto.", "sum")
     warp: str | None = _known(
-        "none, linear, radial, arch1 to arch4, or units such as aw,rbf1,mobius.", "none"
+        "none, linear, radial, arch1 to arch4, the stronger paper-arch1 to paper-arch4, "
+        "or units such as aw,rbf1,mobius.",
+        "none",
     )
     warp_seed: int | None = _known("Seed of the warp's weights; --seed leaves them alone.", "0")
 

@@ -13,6 +13,7 @@ from tailfield.models.risks import EventRule, Risk
 from tailfield.models.site_effects import SiteEffects
 from tailfield.models.warps.base import Warp
 from tailfield.models.warps.deep import DeepWarp, unit_names
+from tailfield.models.warps.paper import PAPER_WARPS, paper_warp
 from tailfield.models.warps.radial import RadialWarp
 from tailfield.registries import FAMILIES, SIMULATED
 
@@ -61,6 +62,8 @@ def _warp(name: str, sites: Sites, seed: int) -> Warp | None:
         raise InputError("A spline comes from data; fit one and use --from, or use --warp radial.")
     if not np.ptp(sites.planar(), axis=0).all():
         raise InputError(f"The warp {name} needs sites that spread over both axes; use none.")
+    if name in PAPER_WARPS:
+        return paper_warp(name, seed)
     warp = DeepWarp(unit_names(name))
     warp.randomise(seed)
     return warp

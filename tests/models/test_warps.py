@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from tailfield.data.space.sites import Sites
 from tailfield.models.plane import Plane
 from tailfield.models.variograms import Power
 from tailfield.models.warps.deep import DeepWarp, unit_names
+from tailfield.models.warps.paper import paper_warp
 from tailfield.models.warps.radial_stack import plain_radial_stack, radial_stack
 from tailfield.models.warps.units import RadialBasis
 
@@ -89,3 +91,10 @@ def test_only_the_fine_resolution_is_penalised():
     assert plane_with("arch1", 1.0).penalty() == 0
     plane = plane_with("arch4", 1.0)
     assert plane.penalty() == plane.warp.units[2].weights().square().sum() > 0
+
+
+def test_the_papers_true_warps_share_uniform_radial_weights():
+    coarse = paper_warp("paper-arch3", 5).units[1].weights()
+    assert torch.equal(coarse, paper_warp("paper-arch2", 5).units[1].weights())
+    fine = [paper_warp("paper-arch4", seed).units[2].weights().detach() for seed in range(20)]
+    assert stats.kstest(torch.cat(fine), "uniform", (-1, 3.2408)).pvalue > 0.01
