@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from tailfield.platform.reports.page import Report, number, panels
+from tailfield.platform.reports.recovery_maps import add_recovery_maps
 from tailfield.platform.studies.results import CELL, measures, summary
 from tailfield.platform.studies.study import Study
 
@@ -15,12 +16,13 @@ MEANINGS = {
     "smoothness": "the fitted smoothness",
     "chi_rmse": "the root-mean-square error of χ; lower is better",
     "swr": "the mean sitewise warping recovery; lower is better",
+    "swr_scale_free": "the mean warping recovery with both planes at one size; lower is better",
     "sb": "the mean signed bias of warped distances; 0 is best",
     "test_loglik": "the censored log-likelihood at the test sites; higher is better",
     "test_loglik_gap": "the test log-likelihood less the true model's; higher is better",
     "rand_index": "the share of pairs that are grouped as in the truth; higher is better",
-    "sill_rmse": "the root-mean-square error of the sill over the sites; lower is better",
-    "range_rmse": "the root-mean-square error of the range over the sites; lower is better",
+    "sill_rmse": "the root-mean-square error of the sill over sites and repeats; lower is better",
+    "range_rmse": "the root-mean-square error of the range over sites and repeats; lower is better",
     "mse_range": "the mean squared error of the range; lower is better",
     "mse_smoothness": "the mean squared error of the smoothness; lower is better",
     "mse_theta": "the integrated squared error of θ(h); lower is better",
@@ -58,6 +60,7 @@ def study_report(study: Study, table: pd.DataFrame, warnings: list[str], reduced
     for name in shown:
         if (means["measure"] == name).any():
             _add_measure(report, means, name)
+    add_recovery_maps(report, study, table)
     report.section("Every cell")
     cells = table.groupby(CELL, sort=False).agg(
         repeats=("repeat", "size"),
@@ -109,8 +112,8 @@ def _add_measure(report: Report, means: pd.DataFrame, name: str) -> None:
     for start in range(0, wide.shape[1], _SCENARIOS_A_TABLE):
         part = wide.iloc[:, start : start + _SCENARIOS_A_TABLE]
         part = part[(part != "–").any(axis=1)].reset_index(allow_duplicates=True)
-        report.table(part, f"Mean of {name}: {_meaning(name)}." if name != _meaning(name) else "")
-    caption = f"Means of {name} by scenario, with bars of two Monte Carlo errors."
+        report.table(part, f"{name}: {_meaning(name)}." if name != _meaning(name) else "")
+    caption = f"{name} by scenario, with bars of two Monte Carlo errors."
     report.figure(_plot(means[means["measure"] == name]), caption)
 
 

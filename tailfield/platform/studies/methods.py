@@ -13,7 +13,7 @@ from tailfield.data.records.observations import Observations
 from tailfield.data.records.usable_sites import check_for_fitting
 from tailfield.diagnostics import partitions, posterior_scores
 from tailfield.diagnostics.censored import censored_nll
-from tailfield.diagnostics.recovery import chi_rmse, warp_recovery
+from tailfield.diagnostics.recovery import chi_rmse, recovery_maps, warp_recovery
 from tailfield.diagnostics.scores import score
 from tailfield.errors import InputError
 from tailfield.estimators.baselines import make_estimator
@@ -29,7 +29,7 @@ from tailfield.platform.studies.entries import Table, validated
 from tailfield.platform.studies.scenarios import ModelScenario, PriorScenario, Sample, Scenario
 from tailfield.simulators.sampling import Simulation
 
-Measures = dict[str, float | str]
+Measures = dict[str, float | str | list[float]]
 _ENTRY_KEYS = ("name", "vary", "reduced", "scenarios")
 _CENSORING_LEVEL = 0.95
 _CENSORED_POINTS = 256  # Repeats differ by far more than the error that this leaves.
@@ -75,6 +75,8 @@ class FitMethod:
         measures: Measures = {k: v for k, v in found.parameters.items() if not re.search(r"_\d", k)}
         measures["converged"] = float(found.converged)
         measures |= _recovery(found, truth, sample.test or data) | found.metrics
+        if "swr" in measures:
+            measures |= recovery_maps(found.model, truth, self.scenario.sites)
         if sample.test is not None:
             measures |= _test_scores(found, truth, sample.test, seed)
         return measures | {"objective": found.objective, "warnings": " ".join(found.warnings)}
@@ -86,7 +88,7 @@ def _recovery(found: Fit, truth: Model, where: Observations) -> dict[str, float]
     measures["chi_rmse"] = chi_rmse(model, truth, where.sites)
     if not (isinstance(model.geometry, Plane) and isinstance(truth.geometry, Plane)):
         return measures
-    measures |= warp_recovery(model, truth, where.sites)[["swr", "sb"]].mean().to_dict()
+    measures |= warp_recovery(model, truth, where.sites).mean(numeric_only=True).to_dict()
     if model.process.name == truth.process.name and model.geometry.warp is truth.geometry.warp:
         for name in truth.parameters.keys() & found.intervals.keys():
             low, high = found.intervals[name]
@@ -129,12 +131,19 @@ class AmortisedMethod:
         )
 
     def run(self, fields: Fields, seed: int) -> Measures:
-        """`implied_…` scores the θ(h) of the energy network's parameters, not its direct one."""
+        """`implied_…` scores the θ(h) of the energy network's parameters, not its direct one.
+
+        Parameters learnt from a mixture give the θ(h) of the test fields' own process.
+        """
         estimator = _trained(self.spec.model_copy(update={"seed": self.spec.seed + seed}))
         posterior = estimator.estimate(fields.values, _DRAWS, seed)
+        mixed, direct = len(self.spec.prior.families) > 1, self.spec.method == "energy"
+        prior = self.scenario.prior if mixed else self.spec.prior
+        if mixed and not direct:
+            posterior = posterior.implied(prior)
         measures = posterior_scores.scores(posterior_scores.tidy(posterior, fields))
-        if self.spec.method == "energy" and len(self.spec.prior.families) == 1:
-            implied = posterior_scores.tidy(posterior.implied(self.spec.prior), fields)
+        if direct and len(prior.families) == 1:
+            implied = posterior_scores.tidy(posterior.implied(prior), fields)
             curve = posterior_scores.scores(implied[implied["quantity"] == "theta"])
             measures |= {f"implied_{name}": value for name, value in curve.items()}
         return dict(measures)

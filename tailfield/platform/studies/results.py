@@ -8,11 +8,13 @@ import pandas as pd
 
 from tailfield import __version__
 from tailfield.cluster.resumable import TaskResult
+from tailfield.diagnostics.recovery import MAPS
 from tailfield.platform.studies.study import Study
 
 FORMAT_VERSION = 1
 CELL = ["scenario", "method"]
-_NOT_MEASURES = (*CELL, "repeat", "warnings", "error")
+_NOT_MEASURES = (*CELL, "repeat", "warnings", "error", *MAPS)
+_ROOTS = ("sill_rmse", "range_rmse")
 
 
 def tidy(study: Study, results: Iterable[TaskResult]) -> pd.DataFrame:
@@ -50,13 +52,22 @@ def _contest(table: pd.DataFrame, name: str) -> dict[str, pd.Series]:
     return {f"lowest_{name}": wins, f"{name}_above_lowest": gap}
 
 
-def measures(table: pd.DataFrame) -> list[str]:
-    return [name for name in table if name not in _NOT_MEASURES]
+def measures(table: pd.DataFrame, maps: bool = False) -> list[str]:
+    return [name for name in table if name not in _NOT_MEASURES or (maps and name in MAPS)]
 
 
 def summary(table: pd.DataFrame) -> pd.DataFrame:
-    """A row for each cell and measure: the `mean` over `repeats`, and its Monte Carlo `error`."""
+    """A row for each cell and measure: the `mean` over `repeats`, and its Monte Carlo `error`.
+
+    The errors of regions are averaged as squares, which gives the integrated RMSE of Shao, Hazra,
+    Richards and Huser (§4.3). Its error is the delta method's.
+    """
     long = table.melt(CELL, measures(table), "measure", "number")
     long = long[np.isfinite(long["number"].astype(float))]
+    long = long.assign(number=long["number"] ** (1 + long["measure"].isin(_ROOTS)))
     numbers = long.groupby([*CELL, "measure"], sort=False)["number"]
-    return numbers.agg(mean="mean", error="sem", repeats="count").reset_index()
+    found = numbers.agg(mean="mean", error="sem", repeats="count").reset_index()
+    roots = found["measure"].isin(_ROOTS) & (found["mean"] > 0)
+    found.loc[roots, "mean"] **= 0.5
+    found.loc[roots, "error"] /= 2 * found.loc[roots, "mean"]
+    return found

@@ -12,6 +12,7 @@ from typing import Any
 from pydantic import BaseModel, Field
 
 from tailfield.data.memory.limits import MAX_STUDY_TASKS, require_at_most
+from tailfield.diagnostics.recovery import MAPS
 from tailfield.errors import InputError
 from tailfield.estimators.settings import STRICT
 from tailfield.platform.studies.entries import entries, read_table, sized, validated, within
@@ -71,7 +72,9 @@ def run_task(study: Study, task: Task) -> Measures:
     method: Any = study.cells[scenario, name]
     data = _draw(method.scenario, study.seed("data", scenario, repeat))
     began = time.perf_counter()
-    return method.run(data, study.seed("method", repeat)) | {"seconds": time.perf_counter() - began}
+    found = method.run(data, study.seed("method", repeat))
+    kept = {name: found[name] for name in found if name not in MAPS or name in study.keys.show}
+    return kept | {"seconds": time.perf_counter() - began}
 
 
 @functools.lru_cache(maxsize=1)  # A worker's next task is often another method on the same data.

@@ -78,7 +78,7 @@ def _warnings(study: Study, table: pd.DataFrame) -> list[str]:
     if "converged" in table and (stuck := int((table["converged"] == 0).sum())):
         found.append(f"{stuck} of {len(table)} fits did not converge, and count in the means.")
     asked = [*study.keys.show, *filter(None, [study.keys.lowest])]
-    if unknown := [name for name in asked if name not in results.measures(table)]:
+    if unknown := [name for name in asked if name not in results.measures(table, maps=True)]:
         found.append(f"No method measured {some_of(unknown)}; see the columns of {RESULTS_FILE}.")
     return found
 

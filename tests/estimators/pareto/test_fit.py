@@ -75,6 +75,7 @@ def test_recovery_scores_have_their_closed_form():
     truth, shrunk = (tf.model("r-pareto", SITES, range=value) for value in (1.0, 2.0))
     found = warp_recovery(shrunk, truth, SITES)
     np.testing.assert_allclose(found["sb"], -0.5)
+    np.testing.assert_allclose(found["swr_scale_free"], 0, atol=1e-12)
     distances = SITES.distances(0, np.arange(1, len(SITES)))
     assert found["swr"][0] == pytest.approx(0.5 * np.sqrt(np.mean(distances**2)) / distances.mean())
 

@@ -117,6 +117,23 @@ def test_means_and_their_monte_carlo_errors():
     assert found["error"] == pytest.approx(np.sqrt(7 / 3))
 
 
+def test_errors_of_regions_are_averaged_as_squares():
+    table = pd.DataFrame({"scenario": "s", "method": "m", "repeat": [0, 1], "sill_rmse": [1, 7.0]})
+    found = results.summary(table).iloc[0]
+    assert (found["mean"], found["error"]) == pytest.approx((5, 24 / 10))
+
+
+def test_recovery_is_mapped_where_the_study_asks(tailfield):
+    Path("study.toml").write_text('show = ["sb_map"]\n' + SMALL.read_text())
+    ran = tailfield("study", "study.toml", "--reduced", "--repeats", 1, *HERE)
+    table = table_in("study")
+    assert "swr_map" not in table and "No method" not in ran.err
+    # With no warp, every distance is off by the ratio of the ranges.
+    expected = np.tile(0.3 / table[["range"]].to_numpy() - 1, 36)
+    np.testing.assert_allclose(list(table["sb_map"]), expected, atol=1e-4)
+    assert Path("study/report.html").read_text().count("<img") == 2
+
+
 @pytest.mark.parametrize("name", shipped_studies())
 def test_each_shipped_study_is_valid_at_both_sizes(tailfield, name):
     small, full = (
