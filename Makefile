@@ -22,7 +22,7 @@ pytest: .venv/.installed
 # In an environment of its own, with each lower bound of pyproject.toml as a pin.
 test-lowest:
 	$(PYTHON) -m venv $(LOWEST)
-	sed -nE 's/^ +"([A-Za-z0-9]+)(\[.*\])?>=([^,"]+).*/\1==\3/p' pyproject.toml > $(LOWEST)/pins.txt
+	sed -nE 's/^ +"([A-Za-z0-9-]+)(\[.*\])?>=([^,"]+).*/\1==\3/p' pyproject.toml > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/pip install --quiet -c $(LOWEST)/pins.txt -e '.[dev]'
 	$(ONE_THREAD) NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/kernels $(LOWEST)/bin/pytest $(TESTS)
 

@@ -252,7 +252,7 @@ def _sites(sites: Any) -> Sites:
 
 
 def _portfolio(fit: Fit, sites: Any, weights: Any) -> tuple[Any, Any]:
-    if isinstance(sites, str) and sites in fit.data.sites.names:
+    if isinstance(sites, str) and (sites in fit.data.sites.names or sites in fit.data.sites.called):
         return [sites], weights
     if not isinstance(sites, str | Path | pd.DataFrame):
         return sites, weights

@@ -65,7 +65,7 @@ class Gauges:
                 words = f"outside the gauges' range of {name}, {low:g} to {high:g}"
                 beyond[words] = (own < low) | (own > high)
         return tuple(
-            f"The margins are extrapolated at {some_of(new.names[where].tolist())}, {words}."
+            f"The margins are extrapolated at {some_of(new.shown[where].tolist())}, {words}."
             for words, where in beyond.items()
             if where.any()
         )

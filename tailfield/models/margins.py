@@ -72,6 +72,11 @@ class Margins(ABC):
         return self.parameters["site"].to_numpy().astype(str)
 
     @property
+    def shown(self) -> np.ndarray:
+        """The sites as a sentence gives them."""
+        return self.names if self.gauges is None else self.gauges.sites.shown
+
+    @property
     def varies_by_row(self) -> bool:
         """Whether `survival` and `level` need the rows' covariates."""
         return False

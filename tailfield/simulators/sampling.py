@@ -50,7 +50,7 @@ def approximation(attributes: Mapping[str, str | float]) -> tuple[str, ...]:
 def _refuse_coincident(sites: Sites) -> None:
     order = np.lexsort(sites.coords.T)
     if len(same := np.flatnonzero(~np.diff(sites.coords[order], axis=0).any(1))):
-        first, second = sites.names[order[same[0] : same[0] + 2]]
+        first, second = sites.shown[order[same[0] : same[0] + 2]]
         raise InputError(f"The sites {first} and {second} lie at one place; remove one of them.")
 
 

@@ -86,7 +86,7 @@ def _doubting(record: LazyRecord, present: list[np.ndarray]) -> LazyRecord:
         regular_step(outline.times[rows]): k for k, rows in enumerate(present) if len(rows) > 8
     }
     if len(known := sorted(filter(None, steps))) > 1:
-        fine, coarse = (outline.sites.names[steps[step]] for step in (known[0], known[-1]))
+        fine, coarse = (outline.sites.shown[steps[step]] for step in (known[0], known[-1]))
         return record.noting(
             f"Warning: {fine} has a shorter time step than {coarse}, so their values are not "
             "alike; read the sites of one step together."

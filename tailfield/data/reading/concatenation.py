@@ -230,6 +230,6 @@ def _check_agree(
         raise InputError(
             f"{part.source} has a duplicate of the time "
             f"{dates.show_time(part.outline.times[rows[row]])} with another value at site "
-            f"{part.outline.sites.names[sites[site]]} ({old[row, site]:g} and {new[row, site]:g}); "
+            f"{part.outline.sites.shown[sites[site]]} ({old[row, site]:g} and {new[row, site]:g}); "
             f"{cure}."
         )

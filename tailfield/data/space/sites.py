@@ -37,7 +37,8 @@ class Grid:
 class Sites:
     """Site names, and `coords` with a row a site: (x, y), or (longitude, latitude) in degrees.
 
-    `covariates` holds further numbers for each site, such as `elevation`.
+    `covariates` holds further numbers for each site, such as `elevation`. `titles` are
+    what people call the stations, where `names` are their codes.
     """
 
     names: np.ndarray
@@ -45,6 +46,7 @@ class Sites:
     lonlat: bool = False
     grid: Grid | None = None
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
+    titles: np.ndarray | None = None
 
     @classmethod
     def from_coords(
@@ -73,10 +75,26 @@ class Sites:
     def distance_unit(self) -> str:
         return "km" if self.lonlat else "map units"
 
+    @property
+    def called(self) -> np.ndarray:
+        """Each site's title, or its name if it has none: for a plot, where room is short."""
+        if self.titles is None:
+            return self.names
+        return np.where(np.strings.find(self.names, self.titles) >= 0, self.names, self.titles)
+
+    @property
+    def shown(self) -> np.ndarray:
+        """The sites as a sentence or a table gives them: "Birr [4919]", or the name alone."""
+        if self.titles is None:
+            return self.names
+        called = self.called
+        return np.where(called == self.names, called, called + " [" + self.names + "]")
+
     def take(self, index: np.ndarray | slice) -> Sites:
         grid = self.grid and replace(self.grid, cells=self.grid.cells[index])
         covariates = {name: values[index] for name, values in self.covariates.items()}
-        return Sites(self.names[index], self.coords[index], self.lonlat, grid, covariates)
+        titles = None if self.titles is None else self.titles[index]
+        return Sites(self.names[index], self.coords[index], self.lonlat, grid, covariates, titles)
 
     def followed_by(self, others: Sites) -> Sites:
         """These sites and then the others, which have NaN for a covariate that they lack."""
@@ -88,12 +106,17 @@ class Sites:
             for name, values in self.covariates.items()
         }
         names, coords = np.r_[self.names, others.names], np.vstack([self.coords, others.coords])
-        return Sites(names, coords, self.lonlat, None, covariates)
+        untitled = self.titles is None and others.titles is None
+        titles = None if untitled else np.r_[self.called, others.called]
+        return Sites(names, coords, self.lonlat, None, covariates, titles)
 
     def labelled(self, labels: Mapping[str, np.ndarray]) -> Sites:
-        """With the numeric labels among its covariates."""
+        """With the numeric labels among its covariates, and the label `name` as its titles."""
         numeric = {k: v for k, v in labels.items() if np.asarray(v).dtype.kind in "iuf"}
-        return replace(self, covariates=self.covariates | numeric) if numeric else self
+        sites = replace(self, covariates=self.covariates | numeric) if numeric else self
+        if "name" not in labels or "name" in numeric:
+            return sites
+        return replace(sites, titles=np.strings.strip(np.asarray(labels["name"], dtype=str)))
 
     def covariate(self, name: str) -> np.ndarray:
         """Its value at every site."""
@@ -103,7 +126,7 @@ class Sites:
                 f"The sites have no {name}{others}; add a column of that name to the sites' table."
             )
         values = np.asarray(self.covariates[name], dtype=float)
-        if len(lacking := self.names[~np.isfinite(values)]):
+        if len(lacking := self.shown[~np.isfinite(values)]):
             raise InputError(
                 f"There is no {name} for {some_of(lacking.tolist())}; fill it in, or leave those "
                 "sites out."
@@ -111,14 +134,30 @@ class Sites:
         return values
 
     def index(self, names: Sequence[str] | np.ndarray) -> np.ndarray:
-        """Where the named sites stand."""
+        """Where the named sites stand. A title serves too, if one site alone has it."""
         position = {name: k for k, name in enumerate(self.names.tolist())}
-        if unknown := [str(name) for name in names if name not in position]:
+        unknown = [str(name) for name in names if name not in position]
+        if unknown and self.titles is not None:
+            position |= self._titled(unknown)
+        if unknown := [name for name in unknown if name not in position]:
             raise InputError(
                 f"No site is named {some_of(unknown)}; "
-                f"use names such as {some_of(self.names.tolist(), 3)}."
+                f"use names such as {some_of(self.shown.tolist(), 3)}."
             )
         return np.array([position[name] for name in names], dtype=np.int64)
+
+    def _titled(self, titles: Sequence[str]) -> dict[str, int]:
+        called, shown, found = self.called, self.shown, {}
+        for title in titles:
+            index = np.flatnonzero((called == title) | (shown == title))
+            if len(index) > 1:
+                raise InputError(
+                    f"Several sites are called {title} ({some_of(shown[index].tolist())}); "
+                    "give the code in brackets."
+                )
+            if len(index):
+                found[title] = int(index[0])
+        return found
 
     def cartesian(self) -> np.ndarray:
         """Points whose straight-line distances rank as the true ones: on the sphere, 3-D km."""

@@ -61,7 +61,7 @@ class _Binned(Method):
         return total_loss(model, model.geometry.pairs(sites, *pairs), table) / table.counts.sum()
 
     def doubts(self, spec: FitSpec, data: Observations) -> list[str]:
-        dry = data.sites.names[dry_share(data.values) > (spec.threshold or 0) + 0.01]
+        dry = data.sites.shown[dry_share(data.values) > (spec.threshold or 0) + 0.01]
         if not len(dry):
             return []
         return [

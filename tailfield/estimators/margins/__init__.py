@@ -44,7 +44,7 @@ def margins_for(data: Observations, spec: FitSpec) -> Margins | None:
     if spec.own_scale:
         return None
     if (empty := np.isnan(data.values).all(axis=0)).any():
-        names = some_of(data.sites.names[empty].tolist())
+        names = some_of(data.sites.shown[empty].tolist())
         raise InputError(f"There are no values at {names}; leave those sites out.")
     if not spec.trending and (spec.covariate or spec.climate) is not None:
         flag = "--covariate" if spec.covariate else "--climate"

@@ -12,7 +12,7 @@ Troubles = list[tuple[np.ndarray, str]]  # Which sites have each, and what was d
 def named(margins: Margins, troubles: Troubles) -> tuple[str, ...]:
     """One sentence for each kind of trouble that occurs."""
     return tuple(
-        f"At {_sites(margins.names[where])} {sentence}"
+        f"At {_sites(margins.shown[where])} {sentence}"
         for where, sentence in troubles
         if where.any()
     )

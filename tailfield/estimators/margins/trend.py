@@ -135,7 +135,9 @@ class TrendMargins(Margins):
 
     def cautions(self, values: np.ndarray) -> tuple[str, ...]:
         stuck = ("The trend's slope did not converge; compare the fit with --trend none.",)
-        found = self._base.cautions(values) + self.extrapolations()
+        base = self._base.at()
+        base.gauges = self.gauges
+        found = base.cautions(values) + self.extrapolations()
         return found + stuck * (not self.parameters.attrs["slope_converged"])
 
     def extrapolations(self, sites: Sites | None = None) -> tuple[str, ...]:

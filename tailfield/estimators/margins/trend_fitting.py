@@ -49,7 +49,7 @@ def with_trend_defaults(spec: FitSpec, data: Observations) -> FitSpec:
     if FORMS[str(spec.trend)].multiplies and (below := (data.values < 0).any(axis=0)).any():
         raise InputError(
             f"--trend scale multiplies the values, but they go below zero at "
-            f"{some_of(data.sites.names[below].tolist(), 3)}; use --trend shift."
+            f"{some_of(data.sites.shown[below].tolist(), 3)}; use --trend shift."
         )
     if spec.climate is None:
         spec = spec.replace(climate=int(days[~np.isnan(data.values).all(axis=1)].max() // YEAR))

@@ -74,7 +74,7 @@ def threshold_doubts(problem: Problem, likelihood: PairLikelihood) -> tuple[str,
         return ()
     return (
         f"The share of values above the threshold is far from {1 - threshold:.3g} at "
-        f"{some_of(problem.sites.names[astray].tolist())}, as when it falls among tied values such "
+        f"{some_of(problem.sites.shown[astray].tolist())}, as when it falls among tied values such "
         "as dry days; raise --threshold, or check the margins.",
     )
 

@@ -31,8 +31,8 @@ def attribution_report(fit: Fit, found: Attribution, warnings: list[str]) -> Rep
     figure, (curves, record, where) = panels(3, height=3.7, width=11)
     _draw_curves(curves, fit, found)
     _draw_record(record, fit, found)
-    sites = found.event.question.chosen
-    figure.colorbar(site_map(where, sites, found.values, "The event"), ax=where)
+    artist = site_map(where, found.event.question.chosen, found.values, "The event", fit.data.sites)
+    figure.colorbar(artist, ax=where, label=fit.data.units)
     report.figure(
         figure,
         "Left: the level passed on one row in T years, with 95% bands if there are replicates. "
@@ -78,7 +78,7 @@ def _answers(fit: Fit, found: Attribution) -> list[str]:
 
     what = f"the {question.total_name} of {len(question.index)} sites"
     if len(question.index) == 1 and question.weights[0] == 1:
-        what = f"{fit.data.name} at {question.chosen.names[0]}"
+        what = f"{fit.data.name} at {question.chosen.shown[0]}"
     on = "In" if found.event.date.isdecimal() else "On"
     return [
         f"{on} {found.event.date}, {what} was {rounded(found.total, 4)}{units}.",

@@ -85,7 +85,8 @@ def _add_widths(report: Report, resampler: Resampler, result: Bootstrap) -> None
     figure, axes = panels(len(widths), height=3.1)
     for panel, site, width in zip(axes, references, widths, strict=False):
         colours = {"vmin": 0, "vmax": np.max(widths), "cmap": "magma_r"}
-        artist = site_map(panel, sites.take(shown), width, f"Around {sites.names[site]}", **colours)
-        panel.plot(*map_points(sites)[site], "*", color="C0", markersize=11)
+        title = f"Around {sites.called[site][:24]}"
+        artist = site_map(panel, sites.take(shown), width, title, **colours)
+        panel.plot(*map_points(sites, sites.take(shown))[site], "*", color="C0", markersize=11)
     figure.colorbar(artist, ax=axes, label="width", shrink=0.8)
     report.figure(figure, "The width of the 95% interval of χ with the starred site; see chi.nc.")

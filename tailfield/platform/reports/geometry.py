@@ -10,7 +10,7 @@ from tailfield.diagnostics.agreement import chi_level, chi_name, empirical_chi
 from tailfield.estimators.empirical import overlap_enough
 from tailfield.estimators.result import Fit
 from tailfield.models.model import Model
-from tailfield.platform.reports.maps import map_points, scatter_sites, site_map
+from tailfield.platform.reports.maps import draw_planar_shores, map_points, scatter_sites, site_map
 from tailfield.platform.reports.page import Report, panels
 from tailfield.products.resampling.replicates import reference_sites
 
@@ -50,6 +50,8 @@ def draw_plane(axes: Any, sites: Sites, model: Model | None, title: str) -> None
             axes.plot(lines[..., 0], lines[..., 1], color="0.8", linewidth=0.6, zorder=0)
     scatter_sites(axes, points, colours, title)
     axes.set(xlabel=sites.distance_unit)
+    if model is None:
+        draw_planar_shores(axes, sites)
 
 
 def _warped(model: Model, sites: Sites) -> np.ndarray:
@@ -118,7 +120,7 @@ def _add_chi_maps(report: Report, fit: Fit, values: np.ndarray) -> None:
             "Data": _measured_chi(fit, values, *ends),
         }
         for panel, (name, chi) in zip(axes[column :: len(references)], fields.items(), strict=True):
-            title = f"{name}, around {sites.names[site]}"
+            title = f"{name}, around\n{sites.called[site][:24]}"
             artist = site_map(panel, sites, chi, title, vmin=0, vmax=1, cmap="viridis")
             panel.plot(*map_points(sites)[site], "*", color="red", markersize=11)
     figure.colorbar(artist, ax=axes, label=chi_name(fit.spec), shrink=0.7)

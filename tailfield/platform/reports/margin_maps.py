@@ -61,14 +61,13 @@ def level_report(fit: Fit, sites: Sites, found: xr.Dataset, warnings: tuple[str,
             f"typically {width:.3g}{units} wide."
         )
     report.section("Maps")
+    gauges = None if found["gauged"].all() else fit.data.sites.take(slice(_MOST_MAPPED))
     for k in known:
         figure, axes = panels(3, height=3.2)
         maps = {"lower end": low[k], f"{periods[k]:g}-year level": level[k], "upper end": high[k]}
         for panel, (title, values) in zip(axes, maps.items(), strict=True):
-            artist = site_map(panel, sites, values, title)
+            artist = site_map(panel, sites, values, title, gauges)
             figure.colorbar(artist, ax=panel, shrink=0.7, label=fit.data.units)
-        if not found["gauged"].all():
-            axes[1].plot(*map_points(fit.data.sites)[:_MOST_MAPPED].T, ".", color="black", ms=1.5)
         report.figure(
             figure, f"The {periods[k]:g}-year level{climate}, between the ends of its 95% interval."
         )
@@ -76,10 +75,10 @@ def level_report(fit: Fit, sites: Sites, found: xr.Dataset, warnings: tuple[str,
         f"{fit.model.margins.for_climate(found.attrs.get('climate')).describe()} A return level "
         "is exceeded on one row of the data in that period, on average. The intervals come from "
         "the scatter between the record's years and, where there is no gauge, from how well each "
-        "gauge is predicted by the others. Black dots mark the gauges among new sites."
+        "gauge is predicted by the others. Small dots mark the gauges among new sites."
     )
     report.section("Sites")
-    table = pd.DataFrame({"site": sites.names, "gauge": np.where(found["gauged"], "yes", "no")})
+    table = pd.DataFrame({"site": sites.shown, "gauge": np.where(found["gauged"], "yes", "no")})
     for years, *columns in zip(periods, level, low, high, strict=True):
         table[[f"{years:g}-year", f"{years:g}: low", f"{years:g}: high"]] = np.transpose(columns)
     report.table(table, f"Return levels{climate}, with 95% intervals.")

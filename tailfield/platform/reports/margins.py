@@ -39,7 +39,7 @@ def add_margin_checks(
         if events is not None:
             _add_stability(report, observations, margins, events)
         return [description]
-    tests = goodness_of_fit(observations, margins)
+    tests = goodness_of_fit(observations, margins).assign(site=observations.sites.shown)
     _add_probability_plots(report, observations, margins, tests)
     verdict = _add_verdict(report, tests, bool(margins.parameters.attrs.get("smoothed")))
     if margins.fitted_share().min() < 1 or events is not None:
@@ -96,7 +96,7 @@ def _add_probability_plots(
     for panel, (name, place) in zip(axes[1:], shown.items(), strict=True):
         site = order[[min(place, len(order) - 1)]]
         _quantile_plot(panel, fitted_survival(observations, margins, site)[0])
-        panel.set_title(f"{margins.names[site[0]][:18]}\n({name})")
+        panel.set_title(f"{observations.sites.called[site[0]][:18]}\n({name})")
     report.figure(
         figure,
         "A P–P plot of the sites pooled, and Q–Q plots of three sites on the exponential scale, "

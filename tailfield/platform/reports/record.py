@@ -57,6 +57,6 @@ def _add_gaps(
     _label_times(right, observations.times)
     report.figure(figure, "A gap costs only the sites and pairs that it touches.")
     table = pd.DataFrame(
-        {"site": observations.sites.names, "values": (~gaps).sum(axis=0), "% missing": by_site}
+        {"site": observations.sites.shown, "values": (~gaps).sum(axis=0), "% missing": by_site}
     )
     report.table(table[by_site > 0].nlargest(_GAPPIEST, "% missing"), "The sites with most gaps.")

@@ -7,7 +7,7 @@ import pandas as pd
 
 from tailfield.estimators.result import Fit
 from tailfield.platform.reports.back_test import add_back_test
-from tailfield.platform.reports.maps import map_points, site_map
+from tailfield.platform.reports.maps import site_map
 from tailfield.platform.reports.page import Report, panels
 from tailfield.platform.reports.risk_words import findings, in_climate, rounded, total_units
 from tailfield.products.risk import Question, RiskAssessment
@@ -166,12 +166,12 @@ def _add_sites(report: Report, fit: Fit, question: Question, levels: pd.DataFram
         del fields["Weight"]
     figure, axes = panels(len(fields), height=3.5, width=5 * len(fields))
     for panel, (title, values) in zip(axes, fields.items(), strict=True):
-        everywhere = np.full(len(question.sites), np.nan)
-        everywhere[question.index] = values
-        panel.plot(*map_points(question.sites).T, ".", color="0.8", ms=2, zorder=0)
-        figure.colorbar(site_map(panel, question.sites, everywhere, title), ax=panel)
+        among = None if len(question.index) == len(question.sites) else question.sites
+        figure.colorbar(site_map(panel, question.chosen, values, title, among), ax=panel)
     report.figure(figure, "The chosen sites, among all those of the fit.")
-    table = levels.rename(columns="{:g} years".format).reset_index()
+    table = (
+        levels.rename(columns="{:g} years".format).reset_index().assign(site=question.chosen.shown)
+    )
     units = f", in {fit.data.units}" if fit.data.units else ""
     report.table(
         table.head(_MOST_LISTED_SITES),

@@ -63,6 +63,8 @@ def predict(
         result = result.merge(levels, combine_attrs="no_conflicts")
     axes = dict(zip(("lon", "lat") if sites.lonlat else ("x", "y"), sites.coords.T, strict=True))
     coords = {name: ("site", values) for name, values in axes.items()}
+    if sites.titles is not None:
+        coords["name"] = ("site", sites.called)
     return result.assign_coords(coords | {"site": ("site", sites.names)}), warnings
 
 
@@ -127,7 +129,7 @@ def _levels(fit: Fit, sites: Sites, wanted: Levels) -> tuple[xr.Dataset, tuple[s
     found = return_levels(fit.data, fit.spec, margins, sites, question.survival)
     if (unknown := np.isnan(found[0]).any(axis=0)).any():
         warnings += (
-            f"Some levels are left empty at {some_of(sites.names[unknown].tolist())}, where no "
+            f"Some levels are left empty at {some_of(sites.shown[unknown].tolist())}, where no "
             "tail is fitted and ranks say nothing beyond the record.",
         )
     units = {"units": fit.data.units} if fit.data.units else {}
@@ -163,6 +165,6 @@ def _grid_over(known: Sites, columns: float, rows: float) -> Sites:
 
 def _far_warning(known: Sites, sites: Sites) -> tuple[str, ...]:
     gaps = cKDTree(known.cartesian()).query(sites.cartesian())[0]
-    if not len(far := sites.names[gaps > _FAR * known.extent()]):
+    if not len(far := sites.shown[gaps > _FAR * known.extent()]):
         return ()
     return (f"The model is extrapolated at {some_of(far.tolist())}, far from every fitted site.",)

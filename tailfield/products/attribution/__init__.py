@@ -173,7 +173,7 @@ def _cautions(fit: Fit, comparison: Comparison, chance: float, test: BackTest | 
         )
     if not question.gauged.all():
         lines.append(
-            f"There is no gauge at {some_of(question.chosen.names[~question.gauged].tolist())}. "
+            f"There is no gauge at {some_of(question.chosen.shown[~question.gauged].tolist())}. "
             "The event is taken to be as rare there as at the nearest gauge, and the intervals "
             "leave out the error of that."
         )

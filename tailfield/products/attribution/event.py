@@ -50,7 +50,7 @@ class Event:
         values = np.where(asked.gauged, one.values[0, asked.nearest_gauges], np.nan)
         rows = Rows.of(one)
         survival = margins.at(rows=rows).survival(one.values)[:, source]
-        silent = tuple(question.chosen.names[~kept].tolist())
+        silent = tuple(question.chosen.shown[~kept].tolist())
         return cls(asked, row, rows, _written(_days(one)[0]), values, survival, silent)
 
     def filled(self, margins: SiteMargins) -> np.ndarray:

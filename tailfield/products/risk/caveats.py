@@ -45,7 +45,7 @@ def is_rough(joint: pd.DataFrame) -> pd.Series:
 
 def meanings(fit: Fit, question: Question, clustering: Clustering) -> list[str]:
     """How to read the figures."""
-    per_year, new = question.per_year, question.chosen.names[~question.gauged].tolist()
+    per_year, new = question.per_year, question.chosen.shown[~question.gauged].tolist()
     lines = [
         f"A year has {per_year:.4g} row{'s' * (per_year != 1)} of data, and a T-year level is "
         "passed on one row in T years, on average.",

@@ -107,8 +107,9 @@ def _located(gauges: Sites, asked: Sequence[str] | Sites) -> tuple[Sites, np.nda
     if asked is gauges:
         return gauges, np.arange(len(gauges))
     if not isinstance(asked, Sites):
-        _check_names(asked)
-        return gauges, gauges.index([str(name) for name in asked])
+        index = gauges.index([str(name) for name in asked])
+        _check_names(gauges.shown[index].tolist())
+        return gauges, index
     _check_names(asked.names.tolist())
     index = Gauges(gauges).find(asked)
     new = np.flatnonzero(index < 0)

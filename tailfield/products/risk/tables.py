@@ -98,6 +98,8 @@ class Tables:
         cells = pd.MultiIndex.from_product([question.chosen.names, question.years])
         table = cells.to_frame(index=False, name=["site", "years"])
         flat = {name: np.broadcast_to(x, levels.shape).T.ravel() for name, x in columns.items()}
+        if question.chosen.titles is not None:
+            flat["name"] = np.repeat(question.chosen.called, len(question.years))
         return self._dated(table.assign(**flat))
 
     def _in_time(self, rates: np.ndarray, kind: int | slice, draw: int = 0) -> Columns:
@@ -149,6 +151,8 @@ def event_set(fit: Fit, catalogue: Catalogue) -> xr.Dataset:
         "weight": ("site", question.weights),
     }
     coords = {"site": sites.names, **place_variables(sites.coords, sites.lonlat, ("site",))}
+    if sites.titles is not None:
+        coords["name"] = ("site", sites.called)
     if catalogue.months is not None:
         coords["month"] = ("event", catalogue.months)
     attributes = {

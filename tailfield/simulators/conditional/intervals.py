@@ -58,7 +58,7 @@ def one_value_a_place(given: Observations, place: np.ndarray) -> np.ndarray:
             both = used[:, first] & used[:, later]
             differ = both & ~np.isclose(values[:, first], values[:, later], _ROUNDING, 0)
             if differ.any():
-                names, row = given.sites.names, differ.argmax()
+                names, row = given.sites.shown, differ.argmax()
                 raise InputError(
                     f"The sites {names[first]} and {names[later]} lie at one place, but are given "
                     f"{values[row, first]:g} and {values[row, later]:g} at time "
@@ -73,6 +73,6 @@ def _refuse(given: Observations, wrong: np.ndarray, words: str) -> None:
         row, site = np.argwhere(wrong)[0]
         more = f" (one of {wrong.sum():,} such)" * int(wrong.sum() > 1)
         raise InputError(
-            f"The value {given.values[row, site]:g} given at site {given.sites.names[site]} and "
+            f"The value {given.values[row, site]:g} given at site {given.sites.shown[site]} and "
             f"time {show_time(given.times[row])}{more} {words}."
         )

@@ -42,7 +42,8 @@ def joined(first: Sites, second: Sites) -> Sites:
         for name in first.covariates | second.covariates
     }
     names, coords = np.r_[first.names, second.names], np.r_[first.coords, second.coords]
-    return Sites(names, coords, first.lonlat, covariates=covariates)
+    titles = first.followed_by(second).titles
+    return Sites(names, coords, first.lonlat, covariates=covariates, titles=titles)
 
 
 def with_covariates_of(known: Sites, sites: Sites) -> Sites:

@@ -81,7 +81,7 @@ def _without_empty_sites(record: LazyRecord, present: np.ndarray) -> LazyRecord:
     if present.all():
         return record
     sites = record.outline.sites
-    empty = sites.names[~present]
+    empty = sites.shown[~present]
     which = "cells that are" if sites.grid else "sites that are"
     named = "" if sites.grid else f": {some_of(empty.tolist())}"
     note = f"Set aside {which} always missing ({len(empty):,} of {len(sites):,}){named}."

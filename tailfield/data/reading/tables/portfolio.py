@@ -20,7 +20,7 @@ def read_portfolio(source: Any, gauges: Sites) -> tuple[Sites, np.ndarray]:
     listed, names = SiteList.open(source, Request()), gauges.names.tolist()
     sites = gauges
     if not coordinate_columns(listed.table):
-        weights = listed.weights(names)
+        weights = listed.weights(_as_listed(listed, gauges))
     else:
         rows = listed.match(names)[1] if listed.name_columns() else np.full(len(names), -1)
         _warn_of_moved(listed, gauges, rows)
@@ -28,6 +28,14 @@ def read_portfolio(source: Any, gauges: Sites) -> tuple[Sites, np.ndarray]:
             sites = gauges.followed_by(_places(listed, others, gauges))
         weights = np.r_[listed.row_weights(), 0.0][np.r_[rows, others]]
     return sites.take(np.flatnonzero(weights)), weights[weights > 0]
+
+
+def _as_listed(listed: SiteList, gauges: Sites) -> list[str]:
+    """The gauges' codes; or their titles, if the table knows more of those."""
+    called = gauges.called
+    _, code, counts = np.unique(called, return_inverse=True, return_counts=True)
+    choices = gauges.names.tolist(), np.where(counts[code] > 1, gauges.shown, called).tolist()
+    return max(choices, key=lambda names: np.count_nonzero(listed.match(names)[1] >= 0))
 
 
 def _places(listed: SiteList, rows: np.ndarray, gauges: Sites) -> Sites:
@@ -53,7 +61,7 @@ def _warn_of_moved(listed: SiteList, gauges: Sites, rows: np.ndarray) -> None:
     except InputError:  # A gauge needs no coordinates.
         return
     away = np.linalg.norm(stated.cartesian() - named.cartesian(), axis=1)
-    if len(moved := named.names[away > _ELSEWHERE * gauges.extent()]):
+    if len(moved := named.shown[away > _ELSEWHERE * gauges.extent()]):
         warn(
             f"{listed.table.source} puts {some_of(moved.tolist())} away from the gauge of that "
             "name, which is used; for a place with no gauge, choose another name."
