@@ -18,9 +18,26 @@ from tailfield.models.model import Model
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The spec with its defaults filled, the model, its data, and how the optimisation went.
+    """A fitted model, with its data and how the search went: from `tailfield.fit` or `load`.
 
-    The fit of an analysis has `rivals`: the best fit of each other family, on the same margins.
+    Attributes:
+        spec: The `FitSpec`, with its defaults filled in.
+        model: The `Model`, with its margins.
+        data: The `Observations` that it was fitted to.
+        parameters: A dict of the estimates, by name.
+        objective: The loss at the optimum.
+        converged: Whether the search ended at an optimum.
+        metrics: A dict of further figures, such as standard errors and a trend's `slope`.
+        intervals: A dict of 95% intervals, (low, high), where the method gives them.
+        warnings: What the reader of the fit must know, a sentence each.
+        rivals: After `analyze`, the best `Fit` of each other family, on the same margins.
+
+    Examples:
+        >>> sites = tailfield.Sites.on_grid(3, 3, extent=(0, 60))
+        >>> truth = tailfield.model("brown-resnick", sites, range=30)
+        >>> fit = tailfield.fit(tailfield.simulate(truth, sites, 300))
+        >>> fit.spec.method, fit.converged, sorted(fit.intervals)
+        ('pairwise', True, ['range', 'smoothness'])
     """
 
     spec: FitSpec

@@ -22,7 +22,22 @@ Pairing = tuple[type[Process], Method]
 
 
 class FitSpec(Settings):
-    """Each field is the `fit` option of that name. None is chosen from the data."""
+    """What to fit. It is checked when it is made, and cannot be changed.
+
+    Args:
+        **options: The options of `tailfield fit` for the model, the margins, the estimation and the
+            geometry. One that is None is chosen from the data. `covariate` may be a path or a
+            DataFrame, `site_covariate` and `anchors` may be lists of names, and `region_labels`
+            is a dict from site to region.
+
+    Raises:
+        InputError: An option is unknown, is out of range, or does not go with another.
+
+    Examples:
+        >>> spec = tailfield.FitSpec(process="gaussian", nugget=True)
+        >>> spec.process, spec.warp
+        ('gaussian', 'none')
+    """
 
     process: str | None = None
     method: str | None = None
@@ -67,6 +82,18 @@ class FitSpec(Settings):
     device: Literal["auto", "cpu", "cuda"] = "auto"
 
     def replace(self, **changes: Any) -> FitSpec:
+        """Copy the spec, with some changes.
+
+        Args:
+            **changes: The fields to change.
+
+        Returns:
+            A new `FitSpec`.
+
+        Examples:
+            >>> tailfield.FitSpec(process="gaussian").replace(warp="arch3").warp
+            'arch3'
+        """
         return FitSpec(**(self.model_dump() | changes))
 
     def filled(self, **defaults: Any) -> FitSpec:

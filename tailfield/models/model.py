@@ -21,7 +21,19 @@ from tailfield.models.risks import EventRule
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`margins` is None on the process's own scale; `events` is for families of events."""
+    """A process on a map, with its margins: from `tailfield.model`, or a fit's `model`.
+
+    `margins` is None on the process's own scale; `events` is for families of events.
+
+    Attributes:
+        parameters: A dict of `range`, `smoothness` and any others, by name.
+
+    Examples:
+        >>> sites = tailfield.Sites.from_coords([(0, 0), (30, 0)])
+        >>> model = tailfield.model("brown-resnick", sites, range=30)
+        >>> list(model.parameters)
+        ['range', 'smoothness']
+    """
 
     process: Process
     geometry: Geometry
@@ -36,8 +48,24 @@ class Model:
     def chi(
         self, sites: Sites, others: Sites | None = None, q: float | None = None
     ) -> xr.DataArray:
-        """The chance that one site is above its `q`-quantile given that the other is. With no `q`
-        it is the limit, which is 0 where dependence fades."""
+        """Give χ, the chance that one site is extreme given that another is.
+
+        Args:
+            sites: The first site of each pair.
+            others: The second; by default `sites` again.
+            q: The quantile level that counts as extreme. With None χ is the limit at ever higher
+                levels, which is 0 where dependence fades.
+
+        Returns:
+            An xarray DataArray by (site, site2).
+
+        Examples:
+            >>> sites = tailfield.Sites.from_coords([(0, 0), (30, 0)])
+            >>> model = tailfield.model("brown-resnick", sites, range=30)
+            >>> model.chi(sites).values.round(2)
+            array([[1.  , 0.48],
+                   [0.48, 1.  ]])
+        """
         if q is not None and not 0 < q < 1:
             raise InputError(
                 f"The level q cannot be {q:g}; give one between 0 and 1, such as 0.95."
@@ -46,7 +74,21 @@ class Model:
         return self._table("chi", measure, sites, others)
 
     def theta(self, sites: Sites, others: Sites | None = None) -> xr.DataArray:
-        """The extremal coefficient of each pair."""
+        """Give the extremal coefficient θ: 1 if two sites always peak together, 2 if independent.
+
+        Args:
+            sites: The first site of each pair.
+            others: The second; by default `sites` again.
+
+        Returns:
+            An xarray DataArray by (site, site2).
+
+        Examples:
+            >>> sites = tailfield.Sites.from_coords([(0, 0), (30, 0)])
+            >>> model = tailfield.model("brown-resnick", sites, range=30)
+            >>> round(model.theta(sites)[0, 1].item(), 2)
+            1.52
+        """
         return self._table("theta", self.process.theta, sites, others)
 
     @torch.no_grad()

@@ -22,12 +22,25 @@ from tailfield.data.space.sites import Grid, Sites
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """`values` has a row a time and a column a site, with NaN for a gap.
+    """A record of values by time and site. `tailfield.open` makes one from a file.
 
-    `times` holds datetime64 values, cftime dates or plain numbers. `labels` holds other
-    coordinates along time, such as `season`; `site_labels` those along the sites. `notes` says
-    what the reader set aside. `maxima` is True or False where the file says whether the rows are
-    block maxima, and None where it does not.
+    `labels` holds other coordinates along time, such as `season`; `site_labels` those along the
+    sites. `maxima` is True or False where the file says whether the rows are block maxima, and None
+    where it does not.
+
+    Attributes:
+        values: An array with a row a time and a column a site. A gap is NaN.
+        sites: The `Sites` of the columns.
+        times: The rows' times: datetime64 values, cftime dates or plain numbers.
+        name: The variable's name.
+        units: Its units, or "" if the file gives none.
+        notes: What the reader set aside, a sentence each.
+
+    Examples:
+        >>> sites = tailfield.Sites.on_grid(2, 1)
+        >>> data = tailfield.Observations.from_values([[1, 2], [3, 4], [5, 6]], sites)
+        >>> len(data), len(data.sites)
+        (3, 2)
     """
 
     values: np.ndarray
@@ -47,22 +60,75 @@ class Observations:
 
     @classmethod
     def from_values(cls, values: np.ndarray, sites: Sites) -> Observations:
+        """Make an undated record from an array.
+
+        Args:
+            values: A row a time and a column a site, with NaN for a gap.
+            sites: The sites of the columns.
+
+        Returns:
+            `Observations` whose times are 0, 1 and so on.
+
+        Examples:
+            >>> sites = tailfield.Sites.on_grid(2, 1)
+            >>> data = tailfield.Observations.from_values([[1, 2], [3, 4], [5, 6]], sites)
+            >>> data.times.tolist()
+            [0, 1, 2]
+        """
         return cls(np.asarray(values, dtype=float), sites, np.arange(len(values)))
 
     def __len__(self) -> int:
         return len(self.values)
 
     def take_sites(self, index: np.ndarray) -> Observations:
+        """Pick some of the sites.
+
+        Args:
+            index: Their positions, or a mask.
+
+        Returns:
+            New `Observations` with those columns.
+
+        Examples:
+            >>> sites = tailfield.Sites.on_grid(2, 1)
+            >>> data = tailfield.Observations.from_values([[1, 2], [3, 4], [5, 6]], sites)
+            >>> data.take_sites([1]).values.tolist()
+            [[2.0], [4.0], [6.0]]
+        """
         labels = {name: label[index] for name, label in self.site_labels.items()}
         sites = self.sites.take(index)
         return replace(self, values=self.values[:, index], sites=sites, site_labels=labels)
 
     def take_times(self, index: np.ndarray) -> Observations:
+        """Pick some of the times.
+
+        Args:
+            index: Their positions, or a mask.
+
+        Returns:
+            New `Observations` with those rows.
+
+        Examples:
+            >>> sites = tailfield.Sites.on_grid(2, 1)
+            >>> data = tailfield.Observations.from_values([[1, 2], [3, 4], [5, 6]], sites)
+            >>> data.take_times(data.times > 0).values.tolist()
+            [[3.0, 4.0], [5.0, 6.0]]
+        """
         labels = {name: label[index] for name, label in self.labels.items()}
         return replace(self, values=self.values[index], times=self.times[index], labels=labels)
 
     def to_xarray(self) -> xr.Dataset:
-        """The values by (time, site). `tailfield.open` takes it back."""
+        """Convert to xarray, with nothing lost: `tailfield.open` takes it back.
+
+        Returns:
+            A Dataset with the values by (time, site).
+
+        Examples:
+            >>> sites = tailfield.Sites.on_grid(2, 1)
+            >>> data = tailfield.Observations.from_values([[1, 2], [3, 4], [5, 6]], sites)
+            >>> data.to_xarray()["z"].dims
+            ('time', 'site')
+        """
         return to_dataset(self)
 
     def hashed(self) -> Observations:

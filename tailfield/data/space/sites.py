@@ -35,10 +35,20 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Site names, and `coords` with a row a site: (x, y), or (longitude, latitude) in degrees.
+    """Named places. Make them with `from_coords` or `on_grid`, or take a record's `sites`.
 
-    `covariates` holds further numbers for each site, such as `elevation`. `titles` are
-    what people call the stations, where `names` are their codes.
+    `grid` is the raster that they came from, if any. `covariates` holds further numbers for each
+    site, such as `elevation`. `titles` are what people call the stations, where `names` are codes.
+
+    Attributes:
+        names: Each site's name or code, as an array of text.
+        coords: A row a site: (x, y), or (longitude, latitude) in degrees.
+        lonlat: Whether `coords` are longitudes and latitudes. Distances are then great-circle km.
+
+    Examples:
+        >>> sites = tailfield.Sites.on_grid(3, 2)
+        >>> len(sites), sites.lonlat
+        (6, False)
     """
 
     names: np.ndarray
@@ -52,6 +62,21 @@ class Sites:
     def from_coords(
         cls, coords: ArrayLike, names: ArrayLike | None = None, lonlat: bool = False
     ) -> Sites:
+        """Make sites from their coordinates.
+
+        Args:
+            coords: A row a site: (x, y), or (longitude, latitude) in degrees.
+            names: One for each site; by default "0", "1" and so on.
+            lonlat: Whether `coords` are longitudes and latitudes.
+
+        Returns:
+            The `Sites`.
+
+        Examples:
+            >>> places = [(-7.89, 53.09), (-8.49, 51.85)]
+            >>> tailfield.Sites.from_coords(places, ["Birr", "Cork"], lonlat=True).names.tolist()
+            ['Birr', 'Cork']
+        """
         points = np.array(coords, dtype=float)
         if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
             raise InputError("Each site needs two finite coordinates; give one (x, y) row a site.")
@@ -60,7 +85,20 @@ class Sites:
 
     @classmethod
     def on_grid(cls, nx: float, ny: float, extent: tuple[float, float] = (0.0, 1.0)) -> Sites:
-        """A grid of square cells whose longer side runs over `extent`, both ends included."""
+        """Make a planar grid of square cells.
+
+        Args:
+            nx: The number of columns.
+            ny: The number of rows.
+            extent: The coordinates of the first and the last cell along the longer side.
+
+        Returns:
+            `Sites` named "0", "1" and so on, row by row.
+
+        Examples:
+            >>> tailfield.Sites.on_grid(3, 1, extent=(0, 10)).coords.tolist()
+            [[0.0, 0.0], [5.0, 0.0], [10.0, 0.0]]
+        """
         _check_grid(nx, ny, *extent)
         nx, ny = int(nx), int(ny)
         axis = np.linspace(*extent, max(nx, ny))
@@ -91,6 +129,18 @@ class Sites:
         return np.where(called == self.names, called, called + " [" + self.names + "]")
 
     def take(self, index: np.ndarray | slice) -> Sites:
+        """Pick some of the sites.
+
+        Args:
+            index: Their positions, a mask or a slice.
+
+        Returns:
+            New `Sites`, in that order.
+
+        Examples:
+            >>> tailfield.Sites.on_grid(3, 2).take([5, 0]).names.tolist()
+            ['5', '0']
+        """
         grid = self.grid and replace(self.grid, cells=self.grid.cells[index])
         covariates = {name: values[index] for name, values in self.covariates.items()}
         titles = None if self.titles is None else self.titles[index]

@@ -28,7 +28,9 @@ def add_margin_maps(
     for panel, (title, values) in zip(axes, fields.items(), strict=False):
         low, high = np.nanquantile(values, [0.01, 0.99])
         colours = {"cmap": "twilight", "vmin": 0.5, "vmax": 12.5} if "month" in title else {}
-        artist = site_map(panel, sites, values, title, **({"vmin": low, "vmax": high} | colours))
+        artist = site_map(
+            panel, sites, values, title, None, **{"vmin": low, "vmax": high} | colours
+        )
         figure.colorbar(artist, ax=panel, shrink=0.85)
     for panel in axes[len(fields) :]:
         panel.set_visible(False)
