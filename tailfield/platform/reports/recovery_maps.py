@@ -49,7 +49,7 @@ def _plot(sites: Sites, means: dict[str, np.ndarray]) -> Figure:
     columns = min(len(means), _COLUMNS)
     figure, axes = panels(columns, math.ceil(len(means) / columns), min(10 / columns + 0.2, 3.5))
     for panel, (method, own) in zip(axes, means.items(), strict=False):
-        dots = site_map(panel, sites, own, "", **colours)
+        dots = site_map(panel, sites, own, "", None, **colours)
         panel.set_title(method.replace(", ", ",\n"), fontsize=9)
     for panel in axes:
         panel.set_axis_off()
