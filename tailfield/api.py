@@ -38,7 +38,7 @@ from tailfield.platform.workflows.risk import check_export
 from tailfield.products import attribution
 from tailfield.products import risk as risks
 from tailfield.products.resampling.bootstrap import Bootstrap
-from tailfield.products.resampling.replicates import Resampler
+from tailfield.products.resampling.parametric import resampler_kind
 from tailfield.products.risk.climada import HAZARD_FILE, write_hazard
 from tailfield.simulators import sampling
 from tailfield.simulators.conditional.simulation import ConditionalSimulation, simulate_given
@@ -320,6 +320,7 @@ def bootstrap(
     fit: Fit,
     replicates: int = 100,
     *,
+    parametric: bool = False,
     site_draws: int | None = None,
     hold_warp: bool = False,
     block: int | str | None = None,
@@ -333,6 +334,8 @@ def bootstrap(
     Args:
         fit: The fit.
         replicates: How many resamples; with `site_draws`, how many in each.
+        parametric: Simulate records from the fit, with the real one's gaps and memory, in place of
+            resampling. This also tests the model's fit.
         site_draws: Also draw this many subsets of 80% of the sites, and split the variance.
         hold_warp: Keep the warp or the regions as fitted. It is faster, but leaves out their error.
         block: Resample runs of this many rows, or the groups of this coordinate. The default is the
@@ -344,7 +347,8 @@ def bootstrap(
 
     Returns:
         An object with `intervals` (a DataFrame with a row a quantity), `replicates` (a DataFrame
-        with a row a resample), `chi` (an xarray Dataset) and `warnings`.
+        with a row a resample), `chi` (an xarray Dataset) and `warnings`. With `parametric` it also
+        has a `p_value`, and the record's χ beside the model's in `test.cells`.
 
     Examples:
         >>> sites = tailfield.Sites.on_grid(3, 3, extent=(0, 60))
@@ -355,7 +359,7 @@ def bootstrap(
         True
     """
     blocks = None if block is None else str(block)
-    resampler = Resampler(fit, seed, blocks, hold_warp, tuple(reference))
+    resampler = resampler_kind(parametric)(fit, seed, blocks, hold_warp, tuple(reference))
     found = resample(resampler, replicates, site_draws, Compute(workers, address))
     warn(*found.warnings)
     return found

@@ -7,16 +7,10 @@ from tailfield.platform.reports.fit import model_name, parameters_in_words
 from tailfield.platform.reports.maps import map_points, site_map
 from tailfield.platform.reports.page import Report, panels
 from tailfield.products.resampling.bootstrap import Bootstrap
+from tailfield.products.resampling.goodness import FitTest
 from tailfield.products.resampling.replicates import SITE_SHARE, Resampler
 
 _MOST_PANELS = 4
-
-
-def resampling_in_words(resampler: Resampler) -> str:
-    blocks, rows = len(resampler.groups), len(resampler.fit.data)
-    if blocks < rows:
-        return f"Times are resampled in {blocks} blocks of about {rows / blocks:.0f} rows."
-    return "Times are resampled one by one, as if independent; --block keeps runs together."
 
 
 def chi_in_words(resampler: Resampler, result: Bootstrap) -> str:
@@ -30,6 +24,19 @@ def chi_in_words(resampler: Resampler, result: Bootstrap) -> str:
     )
 
 
+def verdict_in_words(test: FitTest) -> str:
+    floor = "" if (test.simulated >= test.statistic).any() else ", the least that this -B can give"
+    figure = f"(p = {test.p_value:.2g}{floor})"
+    if not test.rejects or test.cells.empty:
+        return f"The test of fit does not reject the model {figure}."
+    worst = test.cells.loc[test.cells["score"].abs().idxmax()]
+    return (
+        f"The test of fit rejects the model {figure}. Its worst cell ({worst['pairs']}; "
+        f"{worst['level']}) has χ {worst['record']:.3f} in the record, where the model's own "
+        f"records have {worst['low']:.3f} to {worst['high']:.3f}."
+    )
+
+
 def bootstrap_report(resampler: Resampler, result: Bootstrap) -> Report:
     fit = resampler.fit
     findings = [parameters_in_words(fit, result.bounds()), chi_in_words(resampler, result)]
@@ -39,9 +46,14 @@ def bootstrap_report(resampler: Resampler, result: Bootstrap) -> Report:
             f"The choice of sites makes {shares.min():.0%} to {shares.max():.0%} of the variance, "
             "and the choice of times the rest."
         )
-    title = f"Bootstrap of {fit.data.name}: {model_name(fit.spec)}"
+    if result.test is not None:
+        findings.append(verdict_in_words(result.test))
+    kind = "Parametric bootstrap" if resampler.parametric else "Bootstrap"
+    title = f"{kind} of {fit.data.name}: {model_name(fit.spec)}"
     report = Report(title, findings, fit.warnings + result.warnings)
     add_intervals(report, resampler, result)
+    if result.test is not None:
+        _add_test(report, result.test)
     return report
 
 
@@ -51,7 +63,7 @@ def add_intervals(report: Report, resampler: Resampler, result: Bootstrap) -> No
     nested = f"Each site draw keeps {SITE_SHARE:.0%} of the sites. " if "site_draw" in table else ""
     report.text(
         f"{len(table)} replicates, of which {counts['failed']} failed and "
-        f"{counts['not_converged']} did not converge. {resampling_in_words(resampler)} {nested}"
+        f"{counts['not_converged']} did not converge. {resampler.in_words()} {nested}"
         "The intervals hold if the model's form is right: they cover sampling error, not a wrong "
         "choice of process."
     )
@@ -63,6 +75,31 @@ def add_intervals(report: Report, resampler: Resampler, result: Bootstrap) -> No
     _add_widths(report, resampler, result)
     if counts["failed"]:
         report.table(table.loc[table["error"] != "", ["replicate", "error"]], "Failed replicates.")
+
+
+def _add_test(report: Report, test: FitTest) -> None:
+    report.section("Test of fit")
+    report.text(
+        "Every record, real or simulated, is set against its own fit in the cells below. A score "
+        "is the gap in χ, in standard deviations of the model's own records, and allows for the "
+        f"record's memory. The largest is {test.statistic:.1f} in size, and "
+        f"{np.sum(test.simulated >= test.statistic)} of {len(test.simulated)} simulated records "
+        f"reach that, so p = {test.p_value:.2g}. A long record rejects a model for a gap too "
+        "small to matter, and a short one may reject nothing: look at the gaps. The cells hold "
+        "pairs alone; `tailfield score` tests how often many sites are extreme at once."
+    )
+    cells = test.cells
+    figure, (axes,) = panels(height=0.9 + 0.22 * len(cells))
+    places = -np.arange(len(cells))
+    axes.hlines(places, cells["low"], cells["high"], color="C0", alpha=0.35, linewidth=7)
+    axes.plot(cells["model"], places, "|", color="C0", markersize=9)
+    axes.plot(cells["record"], places, "o", color="C3", markersize=4)
+    axes.set_yticks(places, cells["pairs"] + "; " + cells["level"])
+    axes.set(xlabel="χ", ylim=(0.4 - len(cells), 0.6))
+    report.figure(
+        figure, "The record (red), the model (tick), and where 95% of its own records lie (band)."
+    )
+    report.table(cells, "The same cells; see fit_test.parquet.")
 
 
 def _add_histograms(report: Report, result: Bootstrap) -> None:

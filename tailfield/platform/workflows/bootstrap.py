@@ -14,7 +14,7 @@ from tailfield.estimators.problem import choose_device
 from tailfield.estimators.result import Fit
 from tailfield.feedback import say, warn
 from tailfield.platform.outcome import Outcome
-from tailfield.platform.reports.bootstrap import bootstrap_report, resampling_in_words
+from tailfield.platform.reports.bootstrap import bootstrap_report, verdict_in_words
 from tailfield.platform.reports.fit import model_name, parameter_lines
 from tailfield.platform.reports.page import REPORT_FILE
 from tailfield.platform.tracking import Run, Tracker
@@ -37,10 +37,10 @@ def resample(
     output: Output | None = None,
 ) -> Bootstrap:
     """`count` replicates in each site draw, as one flat set of tasks kept within `output`."""
-    _check(resampler.fit, count, site_draws)
+    _check(resampler, count, site_draws)
     draws = [None] if site_draws is None else range(site_draws)
     tasks = {f"{draw}-{number}": (draw, number) for draw in draws for number in range(count)}
-    say(f"Bootstrap: {len(tasks)} replicates. {resampling_in_words(resampler)}")
+    say(f"Bootstrap: {len(tasks)} replicates. {resampler.in_words()}")
     results = resumable_map(
         replicate_record,
         resampler,
@@ -66,7 +66,7 @@ def run_bootstrap(
     tracker: Tracker,
 ) -> Outcome:
     fit, design = resampler.fit, bootstrap_params(resampler) | {"site_draws": site_draws}
-    _check(fit, count, site_draws)
+    _check(resampler, count, site_draws)
     identity = fit_identity(fit.data, fit.spec) | design | {"parameters": fit.parameters}
     output = Output(path, "bootstrap", identity, force)
     params = run_params(fit.data, fit.spec) | design | {"B": count}
@@ -82,6 +82,8 @@ def run_bootstrap(
     if site_draws is not None:
         shares = result.intervals["site_share"].items()
         lines += [f"The choice of sites makes {s:.0%} of the variance of {n}." for n, s in shares]
+    if result.test is not None:
+        lines.append(verdict_in_words(result.test))
     return replace(
         fit_outcome(fit, run, path),
         lines=[*lines, f"Report: {path / REPORT_FILE}"],
@@ -97,13 +99,15 @@ def bootstrap_params(resampler: Resampler) -> dict[str, Any]:
         "bootstrap_block": resampler.block,
         "hold_warp": resampler.hold_warp,
         "references": resampler.references,
-    }
+    } | ({"parametric": True} if resampler.parametric else {})  # Stored identities lack the key.
 
 
 def store_bootstrap(result: Bootstrap, folder: Path) -> None:
     result.replicates.to_parquet(folder / "replicates.parquet", index=False)
     result.intervals.reset_index().to_parquet(folder / "intervals.parquet", index=False)
     result.chi.to_netcdf(folder / "chi.nc", engine="netcdf4")
+    if result.test is not None:
+        result.test.cells.to_parquet(folder / "fit_test.parquet", index=False)
 
 
 def record_bootstrap(run: Run, result: Bootstrap) -> None:
@@ -119,7 +123,10 @@ def _needs(fit: Fit) -> Needs:
     return Needs(memory=memory, gpus=int(choose_device(fit.spec.device).type == "cuda"))
 
 
-def _check(fit: Fit, count: int, site_draws: int | None) -> None:
+def _check(resampler: Resampler, count: int, site_draws: int | None) -> None:
+    fit = resampler.fit
+    if site_draws is not None and resampler.parametric:
+        raise InputError("--parametric simulates all the sites; leave out --site-draws.")
     if count < 2 or (site_draws is not None and site_draws < 2):
         raise InputError("A spread needs at least two draws; give -B and --site-draws 2 or more.")
     if site_draws is not None and len(fit.data.sites) < _FEWEST_DRAWN_SITES:

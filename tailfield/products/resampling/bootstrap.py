@@ -12,6 +12,7 @@ import xarray as xr
 
 from tailfield.errors import RunError
 from tailfield.models.plane import Plane
+from tailfield.products.resampling.goodness import FitTest
 from tailfield.products.resampling.intervals import interval, variance_split
 from tailfield.products.resampling.replicates import Resampler
 
@@ -23,37 +24,50 @@ Task = tuple[int | None, int]
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
     """`replicates` has a row for every replicate, failed ones included. `intervals` has a row a
-    quantity. `chi` holds the estimate, `low` and `high` between reference sites and the others."""
+    quantity. `chi` holds the estimate, `low` and `high` between reference sites and the others.
+    A parametric bootstrap also has a `test` of the model's fit, and its `p_value`."""
 
     replicates: pd.DataFrame
     intervals: pd.DataFrame
     chi: xr.Dataset
     blocks: int
     warnings: tuple[str, ...]
+    test: FitTest | None = None
 
     @classmethod
     def of(cls, resampler: Resampler, outcomes: Mapping[Task, dict[str, Any] | str]) -> Bootstrap:
         """From each task's record, or the reason why it failed."""
         table = _table(outcomes)
-        good, blocks = table[table["error"] == ""], len(resampler.groups)
+        good, blocks = table[table["error"] == ""], resampler.blocks
         if len(good) < 2:
             cause = table["error"].mode()[0]
             raise RunError(f"{len(table) - len(good)} of {len(table)} replicates failed ({cause}).")
-        maps = np.array([record["chi"] for record in outcomes.values() if isinstance(record, dict)])
+        records = [record for record in outcomes.values() if isinstance(record, dict)]
+        maps, test = np.array([record["chi"] for record in records]), resampler.test(records)
         intervals, chi = _intervals(resampler, good, blocks), _chi(resampler, maps, blocks)
-        return cls(table, intervals, chi, blocks, _warnings(resampler, table))
+        warnings = [*_warnings(resampler, table), *resampler.cautions(records)]
+        if test is not None:
+            statistics = pd.Series(test.simulated, good.index)
+            table.insert(table.shape[1] - 2, "fit_statistic", statistics)
+            warnings += test.cautions()
+        return cls(table, intervals, chi, blocks, tuple(warnings), test)
+
+    @property
+    def p_value(self) -> float | None:
+        return None if self.test is None else self.test.p_value
 
     def bounds(self) -> dict[str, tuple[float, float]]:
         return {str(name): (row["low"], row["high"]) for name, row in self.intervals.iterrows()}
 
     def metrics(self) -> dict[str, float]:
         failed = self.replicates["error"] != ""
-        found = {
+        found: dict[str, float] = {
             "replicates": len(failed),
             "failed": int(failed.sum()),
             "not_converged": int((~failed & ~self.replicates["converged"]).sum()),
             "blocks": self.blocks,
         }
+        found |= {} if self.test is None else self.test.metrics()
         columns = self.intervals.columns.difference(["estimate", "low", "high"])
         cells = self.intervals[columns].stack()
         return found | {f"{name}_{column}": value for (name, column), value in cells.items()}
@@ -74,12 +88,15 @@ def _table(outcomes: Mapping[Task, dict[str, Any] | str]) -> pd.DataFrame:
 
 
 def _intervals(resampler: Resampler, good: pd.DataFrame, blocks: int) -> pd.DataFrame:
-    model, rows = resampler.fit.model, {}
+    model, least, rows = resampler.fit.model, resampler.least_errors(), {}
     for name, estimate in resampler.summary(model).items():
-        low, high = map(float, interval(name, estimate, good[name].to_numpy(), blocks))
+        draws = good[name].to_numpy()
+        if 0 < (sd := draws.std(ddof=1)) < least.get(name, 0):
+            draws = draws.mean() + (draws - draws.mean()) * least[name] / sd
+        low, high = map(float, interval(name, estimate, draws, blocks))
         if name == "smoothness" and isinstance(model.geometry, Plane):
             low, high = (min(end, model.geometry.variogram.max_smoothness) for end in (low, high))
-        row = {"estimate": estimate, "low": low, "high": high, "sd": good[name].std()}
+        row = {"estimate": estimate, "low": low, "high": high, "sd": draws.std(ddof=1)}
         if "site_draw" in good:
             sites, times = variance_split(good[name], good["site_draw"])
             share = sites / (sites + times) if sites + times > 0 else 0.0
@@ -113,9 +130,4 @@ def _warnings(resampler: Resampler, table: pd.DataFrame) -> tuple[str, ...]:
     if resampler.hold_warp and (spec.warp != "none" or spec.regional):
         held = "regions were" if spec.regional else "warp was"
         warnings.append(f"The {held} held, so the intervals leave out that uncertainty.")
-    if spec.vecchia:
-        warnings.append(
-            "The intervals leave out the bias of the Vecchia approximation, which on thousands of "
-            "sites can exceed their width; a fit with a larger --vecchia shows its size."
-        )
     return tuple(warnings)

@@ -8,11 +8,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from tailfield.data.records.calendar import time_blocks
+from tailfield.data.records.observations import Observations
 from tailfield.data.space.neighbours import spread_subset
 from tailfield.data.space.pairs import sample_pairs
 from tailfield.data.space.sites import Sites
@@ -22,6 +23,7 @@ from tailfield.estimators.fitting import fit as fit_model
 from tailfield.estimators.result import Fit
 from tailfield.feedback import quiet
 from tailfield.models.model import Model
+from tailfield.products.resampling.goodness import FitTest
 
 SITE_SHARE = 0.8
 _FEWEST_BLOCKS = 5
@@ -48,6 +50,7 @@ class Resampler:
     block: str | None = None
     hold_warp: bool = False
     references: tuple[str, ...] = ()
+    parametric: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if len(self.groups) < _FEWEST_BLOCKS:
@@ -73,6 +76,11 @@ class Resampler:
         shown = np.sort(spread_subset(sites.cartesian(), _MOST_MAPPED_SITES))
         return reference_sites(sites, self.references), shown
 
+    @property
+    def blocks(self) -> int:
+        """How many independent parts of the record stand behind the replicates' spread."""
+        return len(self.groups)
+
     def refit(self, draw: int | None, number: int) -> Fit:
         data = self.fit.data if draw is None else self.fit.data.take_sites(self._sites(draw))
         rng = self._generator(0 if draw is None else 1 + draw, number)
@@ -81,9 +89,33 @@ class Resampler:
         # A gauge whose years were all passed over has nothing to say, and the others go on.
         if not (varied := np.fmin.reduce(sample.values) < np.fmax.reduce(sample.values)).all():
             sample = sample.take_sites(np.flatnonzero(varied))
-        options = {"start": self.fit.model, "hold_geometry": self.hold_warp, "with_errors": False}
-        with quiet():
-            return fit_model(sample, self.fit.spec, **options)  # type: ignore[arg-type]
+        return self._fitted(sample, self.fit.model)
+
+    def record(self, draw: int | None, number: int) -> dict[str, Any]:
+        """What is kept of a replicate, as JSON values."""
+        return self._kept(self.refit(draw, number))
+
+    def test(self, records: Sequence[dict[str, Any]]) -> FitTest | None:
+        """Resampled times say nothing of whether the model is right."""
+        return None
+
+    def least_errors(self) -> dict[str, float]:
+        """Standard errors, by quantity, that the replicates' spread may not fall below."""
+        return {}
+
+    def cautions(self, records: Sequence[dict[str, Any]]) -> list[str]:
+        if not self.fit.spec.vecchia:
+            return []
+        return [
+            "The intervals leave out the bias of the Vecchia approximation, which on thousands of "
+            "sites can exceed their width; a fit with a larger --vecchia shows its size."
+        ]
+
+    def in_words(self) -> str:
+        blocks, rows = len(self.groups), len(self.fit.data)
+        if blocks < rows:
+            return f"Times are resampled in {blocks} blocks of about {rows / blocks:.0f} rows."
+        return "Times are resampled one by one, as if independent; --block keeps runs together."
 
     def summary(self, model: Model) -> dict[str, float]:
         """The parameters, and χ averaged over all pairs and over the nearest tenth of them."""
@@ -104,6 +136,19 @@ class Resampler:
         references, shown = self.mapped
         level = chi_level(self.fit.spec)
         return model.pair_chi(self.fit.data.sites, references[:, None], shown[None], level)
+
+    def _fitted(self, sample: Observations, start: Model | None) -> Fit:
+        with quiet():
+            return fit_model(
+                sample, self.fit.spec, start=start, hold_geometry=self.hold_warp, with_errors=False
+            )
+
+    def _kept(self, refitted: Fit) -> dict[str, Any]:
+        return {
+            "summary": self.summary(refitted.model),
+            "converged": refitted.converged,
+            "chi": self.chi_maps(refitted.model).round(5).tolist(),
+        }
 
     def _comparable(self, parameters: dict[str, float]) -> dict[str, float]:
         """A new search numbers its regions anew, so only their averages compare."""
@@ -129,10 +174,4 @@ class Resampler:
 
 
 def replicate_record(resampler: Resampler, task: tuple[int | None, int]) -> dict[str, Any]:
-    """What is kept of a replicate, as JSON values."""
-    refitted = resampler.refit(*task)
-    return {
-        "summary": resampler.summary(refitted.model),
-        "converged": refitted.converged,
-        "chi": resampler.chi_maps(refitted.model).round(5).tolist(),
-    }
+    return resampler.record(*task)
