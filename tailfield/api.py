@@ -200,7 +200,8 @@ def fit(
     spec = fitting.check(observations, (spec or FitSpec()).replace(**options))
     with Tracker(experiment) as tracker:
         run = tracker.start("fit", model_name(spec), run_params(observations, spec))
-        found = fitting.fit(observations, spec, task_map=task_map(Compute(workers, address)))
+        spread = task_map(Compute(workers, address), spec.device)
+        found = fitting.fit(observations, spec, task_map=spread)
         if experiment is not None:
             with tempfile.TemporaryDirectory() as folder:
                 store_fit(found, Path(folder))

@@ -4,6 +4,7 @@ import gc
 import importlib
 import io
 import logging
+import signal
 import sys
 from collections.abc import Sequence
 
@@ -13,6 +14,7 @@ from tailfield import __version__
 from tailfield.commands.typer_command import as_command
 from tailfield.errors import InputError, RunError
 from tailfield.feedback import logger
+from tailfield.signals import sigterm_as_ctrl_c
 
 # Each is the function of that name in the module of that name under `commands`.
 COMMANDS = (
@@ -45,7 +47,14 @@ def build_app() -> typer.Typer:
 
 
 def run(arguments: Sequence[str]) -> int:
-    """Run one command and return its exit status: 2 for bad input, 1 for unfinished work."""
+    """Run one command and return its exit status: 2 for bad input, 1 for unfinished work, and
+    128 plus the signal's number after Ctrl-C or SIGTERM."""
+    with sigterm_as_ctrl_c() as terminated:
+        status = _run(arguments)
+    return 128 + signal.SIGTERM if status and terminated() else status
+
+
+def _run(arguments: Sequence[str]) -> int:
     handler, level = logging.StreamHandler(sys.stderr), logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

@@ -1,12 +1,14 @@
 """Studies and bootstraps end with the table of an undisturbed run, whatever is killed."""
 
+import itertools
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import pandas as pd
 import psutil
@@ -14,6 +16,7 @@ import pytest
 import xarray as xr
 
 from tailfield import cli
+from tailfield.platform.tracking.store import open_store
 from validation.local_cluster import local_cluster, wait_until
 
 pytestmark = pytest.mark.alone
@@ -92,8 +95,10 @@ def test_the_cluster_stays_on_loopback(cluster):
     assert hosts == {"127.0.0.1"}
 
 
-@pytest.mark.parametrize("victim", ["worker", "node", "driver"])
-@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize(
+    ("name", "victim"),
+    [*itertools.product(TABLES, ["worker", "node", "driver"]), ("bootstrap", "link")],
+)
 def test_a_run_on_three_nodes_survives(cluster, jobs, tmp_path, name, victim):
     command, calm = jobs[name]
     words, node = [*command, "--address", cluster.address, "-o", tmp_path], cluster.nodes[-1]
@@ -101,11 +106,14 @@ def test_a_run_on_three_nodes_survives(cluster, jobs, tmp_path, name, victim):
         worker = wait_until(lambda: stored(tmp_path) >= 3 and cluster.busy_worker(node))
         if victim == "node":
             cluster.kill_node(node)
+        elif victim == "link":
+            cluster.pause(cluster.processes(node))
         else:
             (worker if victim == "worker" else process).kill()
         done = stored(tmp_path)
         ends(process, -signal.SIGKILL if victim == "driver" else 0)
-    if victim == "node":
+    if victim in ("node", "link"):
+        cluster.kill_node(node)
         cluster.add_node()
     if victim == "driver":
         with driver(words, cluster.env) as process:
@@ -140,8 +148,24 @@ def test_a_mismatch_is_refused_within_seconds(cluster, jobs, tmp_path, prelude, 
     assert words in errors and time.monotonic() - began < 30
 
 
-@pytest.mark.parametrize("after", range(3, 27, 4))
-def test_ctrl_c_stops_a_private_ray_and_says_how_to_go_on(jobs, tmp_path, after):
+def whole_family(process, number):
+    """As SLURM, systemd and `ray job stop` signal a job."""
+    for member in [*process.children(recursive=True), process]:
+        with suppress(psutil.Error):
+            member.send_signal(number)
+
+
+@pytest.mark.parametrize(
+    ("after", "number", "send"),
+    [
+        (3, signal.SIGINT, psutil.Process.send_signal),
+        (7, signal.SIGTERM, psutil.Process.send_signal),
+        (11, signal.SIGTERM, whole_family),
+        (15, signal.SIGINT, psutil.Process.send_signal),
+        (19, signal.SIGTERM, whole_family),
+    ],
+)
+def test_a_signal_stops_a_private_ray_and_says_how_to_go_on(jobs, tmp_path, after, number, send):
     """At several moments, since the signal races with the tasks' replies."""
     command, calm = jobs["study"]
     words = [*command, "-o", str(tmp_path)]
@@ -149,12 +173,30 @@ def test_ctrl_c_stops_a_private_ray_and_says_how_to_go_on(jobs, tmp_path, after)
     with driver([*words, "--workers", 2], prelude=prelude) as process:
         wait_until(lambda: stored(tmp_path) >= after)
         family = process.children(recursive=True)
-        process.send_signal(signal.SIGINT)
-        assert "run the same command to go on" in ends(process, 130)
+        send(process, number)
+        assert "run the same command to go on" in ends(process, 128 + number)
     left = psutil.wait_procs(family, timeout=10)[1]
     assert not [member for member in left if member.status() != psutil.STATUS_ZOMBIE]
     assert cli.run([*words, "--workers", "1"]) == 0
     pd.testing.assert_frame_equal(table_in(tmp_path, "study"), calm, check_exact=True)
+
+
+@pytest.mark.parametrize("moment", ["Ray's start", "the work"])
+def test_sigterm_closes_the_run_and_leaves_nothing_behind(jobs, tmp_path, moment):
+    uri = f"sqlite:///{tmp_path / 'mlflow.db'}"
+    client, experiment = open_store(uri, "tailfield")
+    words = [*jobs["bootstrap"][0][:-1], "--workers", 2, "-o", tmp_path / "out"]
+    with driver(words, os.environ | {"MLFLOW_TRACKING_URI": uri}) as process:
+        head = wait_until(lambda: [p for p in process.children() if p.name() == "gcs_server"])
+        home = Path(head[0].environ()["HOME"])
+        wait_until(lambda: moment != "the work" or stored(tmp_path / "out"))
+        family = process.children(recursive=True)
+        whole_family(process, signal.SIGTERM) if moment == "the work" else process.terminate()
+        assert "***" not in ends(process, 143)
+    left = psutil.wait_procs(family, timeout=30)[1]
+    assert not [member for member in left if member.status() != psutil.STATUS_ZOMBIE]
+    assert not home.exists()
+    assert [run.info.status for run in client.search_runs([experiment])] == ["KILLED"]
 
 
 @pytest.mark.parametrize("name", TABLES)

@@ -1,10 +1,14 @@
 """Where parallel work runs, and what one task needs."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
+from tailfield.cluster.dashboard import head_behind, is_dashboard
 from tailfield.errors import InputError
+from tailfield.feedback import warn
 
 RAY_START_SECONDS = 12.0  # With the workers' imports.
 
@@ -20,10 +24,23 @@ class Compute:
         if self.workers is not None and self.workers < 1:
             raise InputError(f"There cannot be {self.workers} workers; ask for 1 or more.")
 
-    @property
+    @cached_property
     def cluster_address(self) -> str | None:
-        address = self.address or os.environ.get("RAY_ADDRESS")
+        address = self.address or self._from_environment()
+        if is_dashboard(address):
+            return head_behind(address)
         return None if address in ("", "local") else address
+
+    def _from_environment(self) -> str:
+        """A dashboard's URL is often there for `ray job` alone, so it never stops a command."""
+        address = os.environ.get("RAY_ADDRESS", "")
+        if "://" in address and self.workers == 1:
+            return ""
+        try:
+            return head_behind(address) if is_dashboard(address) else address
+        except InputError as error:
+            warn(f"The work stays on this machine, in spite of RAY_ADDRESS. {error}")
+            return ""
 
     @property
     def local_workers(self) -> int:
@@ -36,13 +53,35 @@ class Compute:
 
 @dataclass(frozen=True)
 class Needs:
-    """What Ray sets aside for one task, beside one CPU. `memory` is in bytes."""
+    """What Ray sets aside for one task. `memory` is in bytes.
+
+    `device` is what the user asked for, and `seconds` a task's rough time on a core. From those,
+    `devices.with_device` sets `gpus`.
+    """
 
     memory: int = 2**29
     gpus: float = 0.0
+    cpus: int = 1
+    device: str = "cpu"
+    seconds: float = 0.0
+
+    @property
+    def resources(self) -> dict[str, float]:
+        amounts = {"CPU": self.cpus, "GPU": self.gpus, "memory": int(self.memory)}
+        return {name: amount for name, amount in amounts.items() if amount}
 
     def options(self) -> dict[str, float]:
-        return {"num_cpus": 1, "num_gpus": self.gpus, "memory": int(self.memory)}
+        return {"num_cpus": self.cpus, "num_gpus": self.gpus, "memory": int(self.memory)}
+
+    def fit_in(self, node: Mapping[str, float]) -> int:
+        """How many such tasks a node with these resources can run at once."""
+        return min(int(node.get(name, 0) / need) for name, need in self.resources.items())
+
+    def __str__(self) -> str:
+        parts = [f"{self.cpus} CPU{'s' * (self.cpus > 1)}"]
+        parts += [f"{self.gpus:g} GPU"] * bool(self.gpus)
+        parts += [f"{self.memory / 2**30:.1f} GB"] * bool(self.memory)
+        return " and ".join(", ".join(parts).rsplit(", ", 1))
 
 
 def usable_cores() -> int:

@@ -1,70 +1,57 @@
-"""Simulator actors that stream a training run's fields, in order and a bounded way ahead."""
+"""A training run's fields, from simulator actors, in order and a bounded way ahead."""
 
-import itertools
-from collections import deque
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
+from tailfield.cluster.compute import Compute, Needs
+from tailfield.cluster.pool import SimulatorPool
 from tailfield.cluster.training_store import TrainingStore
-from tailfield.errors import RunError
+from tailfield.cluster.worker import Work
 from tailfield.estimators.networks.chunks import Chunk
 from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.spec import NetworkSpec
 
+MOST_SIMULATORS = 8
 _AHEAD_AN_ACTOR = 3
-_RETRIES = 3
-
-
-class Simulator:
-    def __init__(self, spec: NetworkSpec) -> None:
-        self.spec = spec
-
-    def simulate(self, chunk: Chunk) -> Fields:
-        return chunk.simulate(self.spec)
 
 
 class FieldStream:
-    """Use it inside `connect`. An actor that dies is restarted, and draws its chunk again."""
+    """Use it inside `connect`. `most` and `host` are the pool's."""
 
-    def __init__(self, spec: NetworkSpec, store: TrainingStore, spare_cpus: int) -> None:
-        """With no CPU to spare, one actor shares those of the training workers."""
-        import ray
+    def __init__(
+        self,
+        spec: NetworkSpec,
+        store: TrainingStore,
+        compute: Compute,
+        most: int = MOST_SIMULATORS,
+        host: str | None = None,
+    ) -> None:
+        self.store = store
+        self.pool = SimulatorPool(partial(_drawing, spec), compute, Needs(), most, host)
 
-        options = {"max_restarts": _RETRIES, "max_task_retries": _RETRIES}
-        remote = ray.remote(Simulator).options(num_cpus=min(spare_cpus, 1), **options)
-        self.actors = [remote.remote(spec) for _ in range(max(spare_cpus, 1))]
-        self.store, self._turns = store, itertools.cycle(self.actors)
-
-    def __call__(self, plan: Sequence[Chunk]) -> Iterator[Fields]:
+    def __call__(
+        self, plan: Sequence[Chunk], meanwhile: Callable[[], object] = lambda: None
+    ) -> Iterator[Fields]:
         """Chunks that an interrupted run stored are read, not simulated again."""
-        waiting: deque[tuple[Chunk, Any]] = deque()
-        for chunk in plan:
-            stored = self.store.has(chunk)
-            waiting.append((chunk, None if stored else next(self._turns).simulate.remote(chunk)))
-            if len(waiting) >= _AHEAD_AN_ACTOR * len(self.actors):
-                yield self._collect(*waiting.popleft())
-        while waiting:
-            yield self._collect(*waiting.popleft())
+        ordered, missing = 0, set[Chunk]()
+        for position, chunk in enumerate(plan):
+            while True:
+                ahead = plan[ordered : position + _AHEAD_AN_ACTOR * max(self.pool.size, 1)]
+                new = [later for later in ahead if not self.store.has(later)]
+                self.pool.todo.extend(new)
+                missing.update(new)
+                ordered += len(ahead)
+                if chunk not in missing:
+                    break
+                for drawn, fields in self.pool.poll():
+                    self.store.add_fields(drawn, fields)
+                    missing.discard(drawn)
+                meanwhile()
+            yield self.store.fields(chunk)
 
     def close(self) -> None:
-        import ray
-
-        for actor in self.actors:
-            ray.kill(actor)
-
-    def _collect(self, chunk: Chunk, reference: Any) -> Fields:
-        import ray
-
-        if reference is None:
-            return self.store.fields(chunk)
-        try:
-            fields = ray.get(reference)
-        except ray.exceptions.RayError as error:
-            raise stopped("A simulator", error) from error
-        self.store.add_fields(chunk, fields)
-        return fields
+        self.pool.close()
 
 
-def stopped(who: str, error: BaseException) -> RunError:
-    cause = (str(error).strip().splitlines() or [type(error).__name__])[-1][:200]
-    return RunError(f"{who} stopped ({cause}); run the same command to go on from the checkpoint.")
+def _drawing(spec: NetworkSpec) -> Work:
+    return lambda chunk: chunk.simulate(spec)

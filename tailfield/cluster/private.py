@@ -13,7 +13,21 @@ LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
-_LONGEST_TEMPORARY_PATH = 20  # Ray adds some 85 bytes, and a socket's path ends at 107.
+# Nothing reads a private Ray's metrics and events, and its workers need not yield to other work.
+LEAN = dict.fromkeys(
+    (
+        "RAY_enable_metrics_collection",
+        "RAY_event_stats",
+        "RAY_task_events_report_interval_ms",
+        "RAY_worker_niceness",
+    ),
+    "0",
+)
+# What an enclosing `ray job` or the user's shell says of another cluster.
+OTHER_CLUSTER = dict.fromkeys(
+    ("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS", "RAY_JOB_CONFIG_JSON_ENV_VAR")
+)
+_LONGEST_TEMPORARY_PATH = 16  # Ray adds some 90 bytes, and a socket's path ends at 107.
 
 
 @contextmanager
@@ -38,6 +52,7 @@ def node_environment(home: Path) -> dict[str, str]:
         **LOOPBACK_ONLY,
         **ONE_THREAD,
         "HOME": str(home),
+        "RAY_TMPDIR": str(home),
         "RAY_USAGE_STATS_ENABLED": "0",
         "PYTHONUSERBASE": site.getuserbase(),
         "PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path),
@@ -46,14 +61,19 @@ def node_environment(home: Path) -> dict[str, str]:
 
 
 @contextmanager
-def environment(values: Mapping[str, str]) -> Iterator[None]:
+def environment(values: Mapping[str, str | None]) -> Iterator[None]:
+    """These variables hold inside; None unsets one."""
     before = {name: os.environ.get(name) for name in values}
-    os.environ.update(values)
+    _set(values)
     try:
         yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+        _set(before)
+
+
+def _set(values: Mapping[str, str | None]) -> None:
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value

@@ -3,7 +3,7 @@
 import atexit
 import json
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from tailfield.cluster.compute import RAY_START_SECONDS, Compute, Needs
+from tailfield.cluster.devices import check_device, with_device
 from tailfield.cluster.runtime import connect, connected
 from tailfield.cluster.store import TaskStore, open_store
-from tailfield.cluster.tasks import LostTask, run_here, run_on_ray
+from tailfield.cluster.tasks import LostTask, run_on_ray
+from tailfield.cluster.worker import Work, run_here
 from tailfield.errors import InputError, RunError
 from tailfield.estimators.problem import TaskMap
 from tailfield.feedback import progress, say
@@ -47,6 +49,8 @@ def resumable_map(
     key's result; the number of tasks is no part of it, so that a run can be extended. A store with
     another identity is refused, or emptied by `force`.
     """
+    needs = needs or Needs()
+    check_device(needs.device, compute)
     with ExitStack() as stack:
         kept = None if store is None else stack.enter_context(open_store(store, identity, force))
         missing = dict.fromkeys(tasks)
@@ -60,10 +64,7 @@ def resumable_map(
             say(f"{label}: {done} of {len(tasks)} are stored already; doing the rest.")
         todo = ((key, tasks[key]) for key in missing)
         work = partial(_attempt, function, shared)
-        if compute.in_process:
-            outcomes: Any = ((key, run_here(work, task)) for key, task in todo)
-        else:
-            outcomes = run_on_ray(work, todo, compute, needs or Needs())
+        outcomes = _outcomes(work, todo, len(tasks), compute, needs)
         try:
             with closing(outcomes), progress(label, len(missing)) as advance:
                 for key, outcome in outcomes:
@@ -77,6 +78,18 @@ def resumable_map(
             if kept is not None and done < len(tasks):
                 say(f"Stopped with {done} of {len(tasks)} stored; run the same command to go on.")
             raise
+
+
+def _outcomes(
+    work: Work, todo: Iterable[tuple[str, Any]], count: int, compute: Compute, needs: Needs
+) -> Generator[tuple[str, Any], None, None]:
+    """The device goes by the `count` of the whole run, so that a resumed one keeps it."""
+    if compute.in_process:
+        gpu = bool(with_device(needs, count, compute).gpus)
+        yield from ((key, run_here(work, task, gpu)) for key, task in todo)
+    else:
+        with connect(compute):
+            yield from run_on_ray(work, todo, compute, with_device(needs, count, compute))
 
 
 def _stored(store: TaskStore | None) -> Iterator[TaskResult]:
@@ -106,21 +119,24 @@ def _result(key: str, outcome: tuple[Any, ...] | LostTask) -> tuple[TaskResult, 
     return TaskResult(key, json.loads(text), error, seconds), lasting
 
 
-def task_map(compute: Compute) -> TaskMap:
+def task_map(compute: Compute, device: str = "cpu") -> TaskMap:
     """A map that works in this process until the time that Ray would have saved, so far and on the
-    tasks at hand, exceeds the time to start it. That Ray then stays up until the process ends."""
-    share = 1.0 if compute.cluster_address else 1 - 1 / compute.local_workers
-    missed = 0.0
+    tasks at hand, exceeds the time to start it. That Ray then stays up until the process ends.
+
+    Its tasks are short, so they take a GPU only if the `device` is cuda.
+    """
+    missed, needs = 0.0, Needs(gpus=device == "cuda")
 
     def run(function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> list[Any]:
         nonlocal missed
+        share = 1.0 if compute.cluster_address else 1 - 1 / compute.local_workers
         work, results, spent = partial(function, shared), list[Any](), 0.0
         while left := len(tasks) - len(results):
             saving = missed + share * spent / max(len(results), 1) * (len(tasks) - 1)
             if share and left > 1 and (connected() or saving > RAY_START_SECONDS):
-                return results + _spread(work, tasks[len(results) :], compute)
+                return results + _spread(work, tasks[len(results) :], compute, needs)
             start = time.perf_counter()
-            results.append(run_here(work, tasks[len(results)]))
+            results.append(run_here(work, tasks[len(results)], bool(needs.gpus)))
             spent += time.perf_counter() - start
         missed += share * spent * (len(tasks) > 1)
         return results
@@ -128,12 +144,12 @@ def task_map(compute: Compute) -> TaskMap:
     return run
 
 
-def _spread(work: Callable[[Any], Any], tasks: Sequence[Any], compute: Compute) -> list[Any]:
+def _spread(work: Work, tasks: Sequence[Any], compute: Compute, needs: Needs) -> list[Any]:
     if not connected():
         stack = ExitStack()
         stack.enter_context(connect(compute))
         atexit.register(stack.close)
-    found = dict(run_on_ray(work, enumerate(tasks), compute, Needs()))
+    found = dict(run_on_ray(work, enumerate(tasks), compute, needs))
     for result in found.values():
         if isinstance(result, LostTask):
             raise RunError(f"A task could not finish, since {result}; try --workers 1.")

@@ -2,15 +2,18 @@
 
 import logging
 import os
+import signal
 import sys
-import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from tailfield.cluster.compute import Compute, Needs
+from tailfield.cluster.compute import Compute
+from tailfield.cluster.internals import adjusted
 from tailfield.cluster.private import (
+    LEAN,
     LOOPBACK_ONLY,
+    OTHER_CLUSTER,
     environment,
     new_token,
     node_environment,
@@ -18,7 +21,8 @@ from tailfield.cluster.private import (
 )
 from tailfield.cluster.remote_checks import check_packages, is_loopback, reach, refusal
 from tailfield.errors import RunError
-from tailfield.feedback import say, warn
+from tailfield.feedback import say
+from tailfield.signals import handling, uninterrupted
 
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 
@@ -37,7 +41,7 @@ def connect(compute: Compute) -> Iterator[None]:
         yield
         return
     address = compute.cluster_address
-    settings = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0", "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0"}
+    settings = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
     if address is None or is_loopback(address):
         settings |= LOOPBACK_ONLY
     with environment(settings), _join(address) if address else _start(compute.local_workers):
@@ -47,15 +51,14 @@ def connect(compute: Compute) -> Iterator[None]:
 @contextmanager
 def _start(workers: int) -> Iterator[None]:
     say(f"Starting a private Ray with {workers} worker{'s' * (workers > 1)}.")
-    with private_home() as home, environment(new_token()), _prepared_ray(loopback=True) as ray:
+    with private_home() as home, environment(new_token()), _prepared_ray(True, True) as ray:
         try:
-            with environment(node_environment(home)):
+            with environment(node_environment(home) | LEAN | OTHER_CLUSTER), uninterrupted():
                 ray.init(
                     address="local",
                     num_cpus=workers,
-                    num_gpus=_allotted_gpus(),
+                    num_gpus=usable_gpus(),
                     include_dashboard=False,
-                    _temp_dir=str(home),
                     **_QUIET,
                 )
         except Exception as error:
@@ -67,10 +70,13 @@ def _start(workers: int) -> Iterator[None]:
 @contextmanager
 def _join(address: str) -> Iterator[None]:
     reach(address)
-    few_tries = environment({"RAY_NUM_REDIS_GET_RETRIES": "2"})
-    with few_tries, _prepared_ray(loopback=is_loopback(address)) as ray:
+    settings: dict[str, str | None] = {"RAY_NUM_REDIS_GET_RETRIES": "2"}
+    # Ray would put a URL from the environment in place of "auto".
+    no_url = {"RAY_ADDRESS": None} if "://" in os.environ.get("RAY_ADDRESS", "") else {}
+    with environment(settings), _prepared_ray(is_loopback(address), False) as ray:
         try:
-            ray.init(address=address, **_QUIET)
+            with environment(no_url), handling({signal.SIGTERM: signal.getsignal(signal.SIGTERM)}):
+                ray.init(address=address, **_QUIET)
         except Exception as error:
             raise refusal(address, error) from error
         check_packages(address)
@@ -78,48 +84,24 @@ def _join(address: str) -> Iterator[None]:
 
 
 @contextmanager
-def _prepared_ray(loopback: bool) -> Iterator[Any]:
-    """Ray, shut down on leaving. It has no public way to do these three things: to forget the token
-    and the choice of loopback from its first use, and to keep its notices off standard output."""
-    import ray
+def _prepared_ray(loopback: bool, private: bool) -> Iterator[Any]:
+    """Ray, shut down on leaving."""
+    with uninterrupted():  # Half an import cannot be undone.
+        import ray
 
-    ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
-    constants, worker = ray._private.ray_constants, ray._private.worker
-    before = constants.ENABLE_RAY_CLUSTER, worker.print_to_stdstream
-    constants.ENABLE_RAY_CLUSTER, worker.print_to_stdstream = not loopback, _relay
-    try:
-        yield ray
-    finally:
-        ray.shutdown()
-        constants.ENABLE_RAY_CLUSTER, worker.print_to_stdstream = before
+    with adjusted(loopback, private):
+        try:
+            yield ray
+        finally:
+            with uninterrupted():
+                ray.shutdown()
 
 
-def _relay(notice: dict[str, Any], **_: object) -> None:
-    for text in notice["lines"]:
-        warn("Ray says: " + textwrap.shorten(text, 200, placeholder=" …"))
+def usable_gpus() -> int:
+    """Those that torch can use, within SLURM's count. Ray would count Apple's too, and any GPU
+    under a build of torch for the CPU."""
+    import torch
 
-
-def _allotted_gpus() -> int | None:
-    """SLURM's count. With None, Ray counts the visible devices."""
-    if "SLURM_JOB_ID" not in os.environ:
-        return None
-    count = os.environ.get("SLURM_GPUS_ON_NODE", "0")
-    return int(count) if count.isdecimal() else None
-
-
-def slots(compute: Compute, needs: Needs) -> int:
-    """How many such tasks can run at once. Ray would wait for ever on one that fits no node."""
-    import ray
-
-    wanted = {"CPU": 1, "GPU": needs.gpus, "memory": needs.memory}
-    room = sum(
-        min(int(node["Resources"].get(name, 0) / need) for name, need in wanted.items() if need)
-        for node in ray.nodes()
-        if node["Alive"]
-    )
-    if not room:
-        lack = f"A task needs 1 CPU, {needs.gpus:g} GPU and {needs.memory / 2**30:.1f} GB"
-        if compute.cluster_address is None:
-            raise RunError(f"{lack}, which is not free here; use --workers 1, or a smaller job.")
-        warn(f"{lack}, which no node offers yet; waiting for one to join.")
-    return max(1, min(room, compute.workers or room))
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    allotted = os.environ.get("SLURM_GPUS_ON_NODE", "0") if "SLURM_JOB_ID" in os.environ else ""
+    return min(count, int(allotted)) if allotted.isdecimal() else count

@@ -1,30 +1,25 @@
-"""One function over many tasks, on Ray or in this process, with the same results either way."""
+"""One function over many tasks on Ray, with the results that one process would give."""
 
-import itertools
-import pickle
-import uuid
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, Generic, TypeVar
 
 from tailfield.cluster.compute import Compute, Needs
-from tailfield.cluster.runtime import connect, slots
-from tailfield.feedback import quiet
-from tailfield.threads import one_thread
+from tailfield.cluster.resources import Wait, lost_nodes, to_ask_for
+from tailfield.cluster.runtime import connect
+from tailfield.cluster.worker import Work, _run_in_worker, pack
 
 Key = TypeVar("Key")
-Work = Callable[[Any], Any]
 RETRIES = 5
-
-_held: dict[str, Work] = {}  # In a worker: the latest map's function and data.
+LOOK_SECONDS = 2.0  # Between looks at which nodes there are.
+# Ray then keeps these workers apart from those that have hidden their GPUs.
+GPU_WORKER = {"env_vars": {"TAILFIELD_WORKER": "gpu"}}
 
 
 class LostTask(Exception):
     """Stands for the result of a task whose worker was lost on every try."""
-
-
-def run_here(work: Work, task: Any) -> Any:
-    with one_thread(), quiet():
-        return work(task)
 
 
 def run_on_ray(
@@ -36,29 +31,70 @@ def run_on_ray(
     cancelled: Ray aborts the driver when a task's reply crosses its cancellation.
     """
     with connect(compute):
+        flight, looked = _Flight(work, tasks, needs), 0.0
+        while True:
+            if time.monotonic() - looked > LOOK_SECONDS:
+                limit, looked = to_ask_for(compute, needs), time.monotonic()
+                flight.look()
+            flight.fill(limit)
+            if not flight.open:
+                return
+            yield from flight.arrivals()
+
+
+class _Flight(Generic[Key]):
+    """Ray retries a task whose node was killed, but waits many minutes for one behind a cut link,
+    and does not tell where a task is. So once a node is lost, all that are under way are in doubt,
+    and those that are still out when nothing else is left are sent again."""
+
+    def __init__(self, work: Work, tasks: Iterable[tuple[Key, Any]], needs: Needs) -> None:
+        self.package, self.unsent, self.needs = pack(work), iter(tasks), needs
+        self.open: dict[Key, Any] = {}
+        self.keys: dict[Any, Key] = {}  # By reference.
+        self.trusted: set[Key] = set()
+        self.doubted: deque[Key] = deque()
+        self.lost: set[str] | None = None
+
+    def look(self) -> None:
         import ray
 
-        remote = ray.remote(_run_in_worker).options(max_retries=RETRIES, **needs.options())
-        # In a list, the reference reaches the worker unread, and is read there once.
-        package = (uuid.uuid4().hex, [ray.put(ray.cloudpickle.dumps(work))])
-        waiting, flying, limit = iter(tasks), dict[Any, Key](), _in_flight(compute, needs)
-        for turn in itertools.count(1):
-            for key, task in itertools.islice(waiting, max(0, limit - len(flying))):
-                flying[remote.remote(*package, task)] = key
-            if not flying:
-                return
-            ready = ray.wait(list(flying), timeout=5)[0]
-            if not ready or turn % 100 == 0:  # Nodes come and go.
-                with quiet():
-                    limit = _in_flight(compute, needs)
-            for reference in ready:
-                yield flying.pop(reference), fetch(reference)
+        lost = lost_nodes()
+        if self.lost is None or lost - self.lost:
+            self.lost = lost | (self.lost or set())
+            self.doubted.extend(self.trusted)
+            self.trusted.clear()
+            # Another byte gives them a queue of their own, apart from what awaits the lost node.
+            options = replace(self.needs, memory=self.needs.memory + len(self.lost)).options()
+            apart = {"runtime_env": GPU_WORKER} if self.needs.gpus else {}
+            self.remote = ray.remote(max_retries=RETRIES, **options, **apart)(_run_in_worker)
+            self.scout, self.wait = self._send(), Wait("task", self.needs)
+        if self.scout is not None and not ray.wait([self.scout], timeout=0)[0]:
+            self.wait.remark()
 
+    def fill(self, limit: int) -> None:
+        while len(self.trusted) < limit and (found := next(self.unsent, None) or self._doubt()):
+            key, self.open[key] = found
+            self.keys[self._send(self.open[key])] = key
+            self.trusted.add(key)
 
-def _in_flight(compute: Compute, needs: Needs) -> int:
-    """Twice the slots, so that none idles, unless `workers` asks for part of a cluster only."""
-    room = slots(Compute(None, compute.address), needs)
-    return compute.workers if compute.workers and compute.workers < room else 2 * room
+    def arrivals(self) -> Iterator[tuple[Key, Any]]:
+        import ray
+
+        for reference in ray.wait(list(self.keys), timeout=LOOK_SECONDS)[0]:
+            key, outcome, self.scout = self.keys[reference], fetch(reference), None
+            self.keys = {other: its for other, its in self.keys.items() if its != key}
+            self.trusted.discard(key)
+            del self.open[key]
+            yield key, outcome
+
+    def _send(self, *task: Any) -> Any:
+        return self.remote.remote(self.package, bool(self.needs.gpus), *task)
+
+    def _doubt(self) -> tuple[Key, Any] | None:
+        while self.doubted:
+            if (key := self.doubted.popleft()) in self.open:
+                return key, self.open[key]
+        return None
 
 
 def fetch(reference: Any) -> Any:
@@ -71,12 +107,3 @@ def fetch(reference: Any) -> Any:
     except ray.exceptions.RayError as error:
         cause = "memory ran out" if "Memory" in type(error).__name__ else "it crashed or was killed"
         return LostTask(f"its worker was lost on every try: {cause} ({type(error).__name__})")
-
-
-def _run_in_worker(name: str, package: list[Any], task: Any) -> Any:
-    import ray
-
-    if name not in _held:
-        _held.clear()
-        _held[name] = pickle.loads(ray.get(package[0]))
-    return run_here(_held[name], task)

@@ -1,27 +1,33 @@
 """Training on Ray: the driver passes fields from simulator actors to Ray Train's workers."""
 
-import queue
+import pickle
 import tempfile
-import threading
-from collections.abc import Callable
-from contextlib import closing
+import uuid
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from pathlib import Path
 
-from tailfield.cluster.compute import Compute, usable_cores
-from tailfield.cluster.field_stream import FieldStream, stopped
+from tailfield.cluster.compute import Compute, Needs, usable_cores
+from tailfield.cluster.devices import check_device, for_trainers
+from tailfield.cluster.exchange import Exchange
+from tailfield.cluster.field_stream import MOST_SIMULATORS, FieldStream
+from tailfield.cluster.resources import Resources, Wait, offers, on_node, room
 from tailfield.cluster.runtime import connect
-from tailfield.cluster.training_store import TrainingStore
+from tailfield.cluster.tasks import LostTask, fetch
+from tailfield.cluster.training_store import TrainingStore, open_training
 from tailfield.cluster.training_worker import Job
-from tailfield.errors import InputError
+from tailfield.cluster.worker import pack
+from tailfield.errors import InputError, RunError
 from tailfield.estimators.networks.chunks import Stream, chunks
 from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.training import Checkpoint
-from tailfield.feedback import say
+from tailfield.feedback import say, warn
 
-_QUEUE_CHUNKS = 8
-_MOST_SIMULATORS, _MOST_THREADS = 8, 4
-_POLL_SECONDS = 0.5
+_MOST_THREADS = 4
+_POLL_SECONDS, _SECONDS_TO_END = 0.5, 5.0
+_TRIES_A_CHECKPOINT = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,116 +41,149 @@ class Trained:
 
 def train_on_ray(
     spec: NetworkSpec,
-    store: TrainingStore,
-    on_check: Callable[[Checkpoint], None],
+    store: TrainingStore | None = None,
+    on_check: Callable[[Checkpoint], None] = lambda checkpoint: None,
     workers: int = 1,
     address: str | None = None,
     device: str = "auto",
 ) -> Trained:
-    """Go on from the store's checkpoint. `on_check` sees each new one, once it is on disk."""
-    with connect(Compute(max(workers, usable_cores()), address)):
-        device, threads, spare = _share_out(workers, device)
-        with closing(FieldStream(spec, store, spare)) as stream:
-            run = _Run(spec, store, on_check, workers, device, threads)
-            for fields in stream(chunks(spec, Stream.VALIDATION, Stream.TRAINING)):
-                if not run.feed(fields):
-                    break
-            held_out = []
-            for fields in stream(chunks(spec, Stream.CALIBRATION, Stream.REPORT)):
-                held_out.append(fields)
-                run.listen()
-            last, split = run.finish(), len(chunks(spec, Stream.CALIBRATION))
-            return Trained(last, Fields.join(held_out[:split]), Fields.join(held_out[split:]))
+    """Go on from the store's checkpoint. `on_check` sees each new one, once it is on disk.
+
+    With no store, nothing outlasts the call. It uses the connection to Ray, if there is one.
+    """
+    compute = Compute(max(workers, usable_cores(), MOST_SIMULATORS), address)
+    if compute.cluster_address is None:
+        compute = Compute(max(workers, usable_cores()), "local")
+    check_device(device, compute)
+    with ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+        store = store or stack.enter_context(open_training(Path(scratch), spec, False))
+        stack.enter_context(connect(compute))
+        run = _Run(spec, store, on_check, compute, workers, for_trainers(device, workers), scratch)
+        last = run.train()
+        stream = stack.enter_context(closing(FieldStream(spec, store, compute)))
+        held_out = (chunks(spec, part) for part in (Stream.CALIBRATION, Stream.REPORT))
+        return Trained(last, *(Fields.join(list(stream(plan))) for plan in held_out))
 
 
-def _share_out(workers: int, device: str) -> tuple[str, int, int]:
-    """The device, each worker's threads, and the CPUs left for simulators."""
-    import ray
-
-    have = ray.cluster_resources()
-    cpus, gpus = int(have.get("CPU", 0)), int(have.get("GPU", 0))
-    if cpus < workers or (device == "cuda" and gpus < workers):
-        raise InputError(
-            f"Ray has {cpus} CPUs and {gpus} GPUs, too few for {workers} workers with --device "
-            f"{device}; use fewer --workers, or --device cpu."
-        )
-    device = "cuda" if device != "cpu" and gpus >= workers else "cpu"
-    smallest = min(node["Resources"].get("CPU") or cpus for node in ray.nodes() if node["Alive"])
-    threads = 1 if device == "cuda" else int(max(1, min(smallest // (2 * workers), _MOST_THREADS)))
-    spare = min(cpus - workers * threads, _MOST_SIMULATORS)
-    say(f"Ray Train workers: {workers} on {device}. Simulator actors: {max(spare, 1)}.")
-    return device, threads, spare
+def trainer_needs(nodes: Iterable[Resources], workers: int, device: str) -> Needs:
+    """Threads that fit every node, and leave the simulators half of the smallest."""
+    if device == "cuda":
+        return Needs(memory=0, gpus=1)
+    smallest = min((node["CPU"] for node in nodes if node.get("CPU")), default=1)
+    return Needs(memory=0, cpus=int(max(1, min(smallest // (2 * workers), _MOST_THREADS))))
 
 
+class _Lost(Exception):
+    """Ray Train ended before the last checkpoint."""
+
+
+@dataclass
 class _Run:
-    """Ray Train's `fit` blocks, so it has a thread while the caller feeds it and listens."""
+    spec: NetworkSpec
+    store: TrainingStore
+    on_check: Callable[[Checkpoint], None]
+    compute: Compute
+    workers: int
+    device: str
+    scratch: str
 
-    def __init__(
-        self,
-        spec: NetworkSpec,
-        store: TrainingStore,
-        on_check: Callable[[Checkpoint], None],
-        workers: int,
-        device: str,
-        threads: int,
-    ) -> None:
-        from ray.util.queue import Queue
-
-        self.spec, self.store, self.on_check = spec, store, on_check
-        self.last = store.checkpoint()
-        self.error: Exception | None = None
-        self.feeds = [Queue(_QUEUE_CHUNKS, {"num_cpus": 0}) for _ in range(workers)]
-        self.news = Queue(actor_options={"num_cpus": 0})
-        job = Job(spec, self.last, self.feeds, self.news, device, threads)
-        self.thread = threading.Thread(target=self._fit, args=(job,), daemon=True)
-        self.thread.start()
+    def __post_init__(self) -> None:
+        self.last, self.failures = self.store.checkpoint(), 0
+        self.host: str | None = None
 
     @property
     def finished(self) -> bool:
         return self.last is not None and self.last.finished(self.spec)
 
-    def feed(self, fields: Fields) -> bool:
-        """Give every worker a chunk, waiting for room. False once training wants no more."""
-        waiting = list(self.feeds)
-        while waiting and not self.finished:
+    def train(self) -> Checkpoint:
+        """A checkpoint holds all that decides the next step, so a new start changes no result."""
+        while not self.finished:
             try:
-                waiting[-1].put(fields, timeout=_POLL_SECONDS)
-                waiting.pop()
-            except queue.Full:
-                pass
-            self.listen()
-        return not self.finished
-
-    def listen(self) -> None:
-        error = self.error  # Read first, so that the last checkpoint before it is not missed.
-        while not self.news.empty():
-            self.last = Checkpoint.from_bytes(self.news.get())
-            self.store.add_checkpoint(self.last)
-            self.on_check(self.last)
-        if error is not None:
-            raise stopped("Training", error) from error
-
-    def finish(self) -> Checkpoint:
-        while self.thread.is_alive():
-            self.thread.join(_POLL_SECONDS)
-            self.listen()
-        self.listen()
+                self._attempt()
+            except _Lost as loss:
+                self.failures += 1
+                if self.failures == _TRIES_A_CHECKPOINT:
+                    raise RunError(
+                        f"Training stopped ({loss}); run the same command to go on from the "
+                        "checkpoint."
+                    ) from loss
+                step = 0 if self.last is None else self.last.step
+                warn(f"Training lost a worker, and goes on from step {step}.")
         assert self.last is not None
         return self.last
 
-    def _fit(self, job: Job) -> None:
-        from ray.train import RunConfig, ScalingConfig
-        from ray.train.v2.api.data_parallel_trainer import DataParallelTrainer
+    def _attempt(self) -> None:
+        """The trainers are placed first: simulators fit into any gap, and would leave them none."""
+        import ray
 
-        gpus = int(job.device == "cuda")
-        scaling = ScalingConfig(
-            num_workers=len(job.feeds),
-            use_gpu=bool(gpus),
-            resources_per_worker={"CPU": job.threads, "GPU": gpus},
-        )
+        needs = trainer_needs(offers().values(), self.workers, self.device)
+        simulators = self._most_simulators(needs)
+        self._start(needs)
         try:
-            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-                run = RunConfig(name="tailfield", storage_path=scratch)
-                DataParallelTrainer(job.run, scaling_config=scaling, run_config=run).fit()
-        except Exception as error:
-            self.error = error
+            wait = Wait("trainer", needs, self.workers)
+            while self.host is None:
+                wait.remark()
+                self._listen(_POLL_SECONDS)
+            say(f"Ray Train workers: {self.workers} on {self.device}.")
+            stream = FieldStream(self.spec, self.store, self.compute, simulators, self.host)
+            with closing(stream):
+                self._feed(stream)
+            while not self.finished:
+                self._listen(_POLL_SECONDS)
+            if self.compute.cluster_address:  # Ray Train has an actor that would outlive the job.
+                ray.wait([self.ending], timeout=_SECONDS_TO_END)
+        finally:
+            self.exchange.stop.remote()
+
+    def _most_simulators(self, needs: Needs) -> int:
+        if self.compute.cluster_address:
+            return MOST_SIMULATORS
+        if room(needs) < self.workers:
+            raise InputError(
+                f"Each of {self.workers} workers needs {needs}, which Ray lacks here; use fewer "
+                "--workers, or --device cpu."
+            )
+        spare = room(Needs(memory=0)) - self.workers * needs.cpus
+        return min(spare, MOST_SIMULATORS)
+
+    def _start(self, needs: Needs) -> None:
+        import ray
+
+        name, here = f"tailfield-{uuid.uuid4().hex}", ray.get_runtime_context().get_node_id()
+        options = {"name": name, "max_concurrency": self.workers + 3, **on_node(here)}
+        self.exchange, self.host = (
+            ray.remote(Exchange).options(**options).remote(self.workers),
+            None,
+        )
+        job = pack(Job(self.spec, self.last, self.device, needs.cpus))
+        self.ending = self.exchange.fit.remote(job, name, needs.resources, self.scratch)
+
+    def _feed(self, stream: FieldStream) -> None:
+        """The held-out fields are simulated, and stored, while the last steps run."""
+        for fields in stream(chunks(self.spec, Stream.VALIDATION, Stream.TRAINING), self._listen):
+            chunk, given = pickle.dumps(fields), False
+            while not (given or self.finished):
+                given = fetch(self.exchange.offer.remote(chunk, _POLL_SECONDS)) is True
+                self._listen()
+            if self.finished:
+                break
+        for _ in stream(chunks(self.spec, Stream.CALIBRATION, Stream.REPORT), self._listen):
+            pass
+
+    def _listen(self, seconds: float = 0.0) -> None:
+        import ray
+
+        # The end is seen first, so that the last checkpoint before it is not missed.
+        ended = ray.wait([self.ending], timeout=seconds)[0]
+        if isinstance(report := fetch(self.exchange.report.remote()), LostTask):
+            raise _Lost(report)
+        self.host, news = report
+        for item in news:
+            if isinstance(item, Exception):
+                raise item
+            self.last, self.failures = Checkpoint.from_bytes(item), 0
+            self.store.add_checkpoint(self.last)
+            self.on_check(self.last)
+        if ended and not self.finished:
+            raise _Lost(fetch(self.ending))

@@ -1,6 +1,7 @@
 """What each Ray Train worker runs."""
 
 import os
+import pickle
 import socket
 from dataclasses import dataclass
 from typing import Any
@@ -9,29 +10,35 @@ import psutil
 import torch
 from torch import distributed
 
+from tailfield.errors import InputError, RunError
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.training import Checkpoint, Team, learn
 
 
 @dataclass(frozen=True)
 class Job:
-    """Each worker takes fields from its own bounded queue in `feeds`. The first one puts
-    checkpoints in `news` for the driver to write, so that no shared disk is needed."""
+    """Each worker takes fields from the exchange. The first one hands it checkpoints for the
+    driver to write, so that no shared disk is needed."""
 
     spec: NetworkSpec
     last: Checkpoint | None
-    feeds: list[Any]
-    news: Any
     device: str
     threads: int
 
-    def run(self) -> None:
+    def run(self, exchange: Any) -> None:
+        """An error that a new start would meet again goes to the driver as itself."""
+        import ray
+
         torch.set_num_threads(self.threads)
         team = _join_team()
-        source = iter(self.feeds[team.rank].get, None)
-        for checkpoint in learn(self.spec, source, self.last, self.device, team):
-            if team.rank == 0:
-                self.news.put(checkpoint.to_bytes())
+        source = iter(lambda: pickle.loads(ray.get(exchange.take.remote(team.rank))), None)
+        try:
+            for checkpoint in learn(self.spec, source, self.last, self.device, team):
+                if team.rank == 0:
+                    ray.get(exchange.tell.remote(checkpoint.to_bytes()))
+        except (InputError, RunError, MemoryError, torch.OutOfMemoryError) as error:
+            ray.get(exchange.tell.remote(error))
+            raise
         if team.size > 1:
             distributed.destroy_process_group()
 

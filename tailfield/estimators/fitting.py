@@ -73,12 +73,12 @@ def fit(
 def check(observations: Observations, spec: FitSpec, resampled: bool = False) -> FitSpec:
     """Refuse what cannot be fitted, before any long work. Returns the spec with its defaults."""
     spec, count = resolve(spec, observations), len(observations.sites)
-    choose_device(spec.device)
     way_out = "use --method gsm --vecchia 10, or --method wls --pairs 200000"
     require_memory(
         spec.estimator.memory(spec, count), f"--method {spec.method} on {count:,} sites", way_out
     )
     if not resampled:
+        choose_device(spec.device)  # Replicates may run on nodes with other devices.
         check_for_fitting(observations, bool(spec.nugget))
         time_blocks(observations, spec.block)
     for name in spec.site_covariate or ():

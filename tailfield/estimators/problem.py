@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +23,7 @@ from tailfield.models.site_effects import SiteEffects
 from tailfield.models.warps.deep import DeepWarp, unit_names
 
 _FIRST_NUGGET = 0.05
+_AUTO_TAKES_GPU = ContextVar("auto_takes_gpu", default=True)
 
 TaskMap = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
 
@@ -97,4 +100,15 @@ def choose_device(name: str) -> torch.device:
         raise InputError(f"There is no device {name!r}; use auto, cpu or cuda.")
     if name == "cuda" and not torch.cuda.is_available():
         raise InputError("Torch finds no CUDA device here; use --device cpu or auto.")
-    return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
+    wanted = name == "cuda" or (name == "auto" and _AUTO_TAKES_GPU.get())
+    return torch.device("cuda" if wanted and torch.cuda.is_available() else "cpu")
+
+
+@contextmanager
+def auto_takes_gpu(allowed: bool) -> Iterator[None]:
+    """For the tasks of a run, whose device is decided once for all of them."""
+    before = _AUTO_TAKES_GPU.set(allowed)
+    try:
+        yield
+    finally:
+        _AUTO_TAKES_GPU.reset(before)

@@ -23,11 +23,12 @@ SMALL_STUDY = Path(__file__).parents[1] / "platform" / "studies" / "small.toml"
 
 @pytest.fixture(scope="module", autouse=True)
 def ray():
-    before = dict(os.environ)
+    before, handler = dict(os.environ), signal.getsignal(signal.SIGTERM)
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("RAY_ADDRESS", raising=False)
         with connect(TWO):
             assert os.environ.get("HOME") == before.get("HOME")
+            assert signal.getsignal(signal.SIGTERM) is handler
             yield
     assert os.environ.get("RAY_AUTH_TOKEN") == before.get("RAY_AUTH_TOKEN")
 
@@ -38,6 +39,7 @@ def describe_worker(shared, task):
         "threads": max(torch.get_num_threads(), *(p["num_threads"] for p in threadpool_info())),
         "config": (Path.home() / "ray_bootstrap_config.yaml").read_text().strip(),
         "authentication": os.environ["RAY_AUTH_MODE"],
+        "gpus": os.environ.get("CUDA_VISIBLE_DEVICES"),
     }
 
 
@@ -55,7 +57,7 @@ def refuse(shared, task):
 def test_the_private_ray_stays_on_this_machine():
     for worker in task_map(TWO)(describe_worker, None, range(4)):
         assert worker.pop("process") != os.getpid()
-        assert worker == {"threads": 1, "config": "{}", "authentication": "token"}
+        assert worker == {"threads": 1, "config": "{}", "authentication": "token", "gpus": ""}
     hosts = set()
     for process in psutil.Process().children(recursive=True):
         try:
@@ -110,8 +112,26 @@ def test_a_task_that_fits_no_node_is_refused():
         list(resumable_map(refuse, None, {"a": 0}, TWO, **options))
 
 
+def test_a_wait_for_what_other_work_holds_is_told(monkeypatch):
+    import ray
+
+    def release(message):
+        said.append(message)
+        ray.util.remove_placement_group(other_work)
+
+    said, other_work = [], ray.util.placement_group([{"CPU": 2}])
+    assert other_work.wait(120)
+    monkeypatch.setattr("tailfield.cluster.resources._FIRST_NOTICE", 0.5)
+    monkeypatch.setattr("tailfield.cluster.resources.warn", release)
+    assert task_map(TWO)(max, 0, [1, 2]) == [1, 2]
+    assert said[0].startswith("Waiting for 1 CPU and 0.5 GB for a task; 0 of 2 CPUs and")
+
+
 def test_another_version_on_a_node_is_refused(monkeypatch):
     check_packages("here")
     monkeypatch.setattr("tailfield.cluster.remote_checks.__version__", "0.0.1")
     with pytest.raises(InputError, match=r"this is Tailfield 0\.0\.1"):
         check_packages("here")
+    monkeypatch.setattr("tailfield.cluster.worker.__version__", "0.0.1")  # For a late node.
+    with pytest.raises(InputError, match=r"this is Tailfield 0\.0\.1"):
+        task_map(TWO)(max, 0, [1, 2])

@@ -91,9 +91,9 @@ def choose_pairs(problem: Problem, n_regions: int) -> tuple[Pairs, Pairs]:
     close = close[:, sites.distances(*close) <= (spec.max_distance or math.inf) * (1 + 1e-9)]
     ends = distinct_edges(*np.hstack([sampled, close]))
     process = spec.family()
-    likelihood = PairLikelihood(
-        process, problem.values, ends[0], ends[1], spec.threshold, problem.device
-    )
+    # The search's tasks carry this along, and have a GPU only if one was asked for by name.
+    device = "cpu" if spec.device == "auto" else problem.device
+    likelihood = PairLikelihood(process, problem.values, ends[0], ends[1], spec.threshold, device)
     check_exceedances(likelihood, spec.threshold)
     every = Pairs(PairTable(likelihood), np.arange(ends.shape[1]), ends, sites.distances(*ends))
 

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from tailfield.cluster.compute import Compute
+from tailfield.cluster.internals import keep_replica_on_loopback
 from tailfield.cluster.runtime import connect
+from tailfield.cluster.worker import hide_unreserved_gpus
 from tailfield.errors import InputError, RunError
 from tailfield.platform.predictors import NetworkPredictor, open_predictor
 from tailfield.platform.serving.address import Address
@@ -52,7 +54,8 @@ def serving(folder: Path, address: Address, replicas: int, device: str) -> Itera
         try:
             http = {"host": address.host, "port": address.port}
             serve.start(proxy_location="HeadOnly", http_options=http, logging_config=_QUIET)
-            serve.run(deployment.bind(folder.absolute(), address.token_hash, device), name=_NAME)
+            where = device if gpus else "cpu"
+            serve.run(deployment.bind(folder.absolute(), address.token_hash, where), name=_NAME)
         except (RuntimeError, ray.exceptions.RayError) as error:
             cause = str(error).strip().rpartition("\n")[2]
             raise RunError(f"Ray Serve did not start ({cause}).") from error
@@ -62,7 +65,8 @@ def serving(folder: Path, address: Address, replicas: int, device: str) -> Itera
 
 class Replica:
     def __init__(self, folder: Path, token_hash: bytes | None, device: str) -> None:
-        _keep_grpc_on_loopback()
+        keep_replica_on_loopback()
+        hide_unreserved_gpus()
         self.predictor, self.token_hash = open_predictor(folder, device), token_hash
 
     def __serve_build_asgi_app__(self) -> Any:
@@ -81,12 +85,3 @@ class Replica:
 
         add_network_routes(app, predictor, batched)
         return app
-
-
-def _keep_grpc_on_loopback() -> None:
-    """A replica opens a gRPC port on every interface, after its constructor. Ray has no setting
-    for that, and nothing here uses the port."""
-    from ray.serve._private import replica
-
-    if bind := getattr(replica, "add_port_to_grpc_server", None):
-        replica.add_port_to_grpc_server = lambda server, _: bind(server, "127.0.0.1:0")

@@ -5,7 +5,6 @@ The constants are seconds on one core of a 2025 server, from the studies that co
 
 from tailfield.cluster.compute import Needs
 from tailfield.estimators.networks.spec import NetworkSpec
-from tailfield.estimators.problem import choose_device
 from tailfield.platform.studies.methods import FitMethod, Method
 from tailfield.platform.studies.scenarios import ModelScenario, Scenario
 from tailfield.platform.studies.study import Study
@@ -20,10 +19,12 @@ def study_seconds(study: Study, workers: int) -> float:
 
 
 def task_needs(study: Study) -> Needs:
-    fits = [method for method in study.cells.values() if isinstance(method, FitMethod)]
-    memory = max(map(_memory, study.cells.values()))
-    wanted = any(choose_device(method.spec.device).type == "cuda" for method in fits)
-    return Needs(Needs.memory + memory, gpus=float(wanted))
+    """Every task reserves the same, so `auto` considers GPUs only if every task could use one."""
+    methods = list(study.cells.values())
+    asked = {method.spec.device if isinstance(method, FitMethod) else "cpu" for method in methods}
+    device = "cuda" if "cuda" in asked else "auto" if asked == {"auto"} else "cpu"
+    seconds = sum(map(_method_seconds, methods)) / len(methods)
+    return Needs(Needs.memory + max(map(_memory, methods)), device=device, seconds=seconds)
 
 
 def _simulated_sites(scenario: ModelScenario) -> int:

@@ -116,7 +116,7 @@ def _analyze(
     Resampler(plain)  # Too few blocks should be refused now, not after the comparison.
     # The bootstrap needs Ray in any case, so the comparison has it from the start.
     with nullcontext() if compute.in_process else connect(compute):
-        spread = task_map(compute)
+        spread = task_map(compute, spec.device)
         if by_years:
             verdict = compare_by_years(spec, plain.steady_data, spread)
         else:

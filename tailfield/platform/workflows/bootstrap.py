@@ -10,7 +10,6 @@ from tailfield.cluster.store import STORE_FOLDER
 from tailfield.data.outputs import Output
 from tailfield.errors import InputError
 from tailfield.estimators.fitting import check
-from tailfield.estimators.problem import choose_device
 from tailfield.estimators.result import Fit
 from tailfield.feedback import say, warn
 from tailfield.platform.outcome import Outcome
@@ -120,7 +119,8 @@ def _needs(fit: Fit) -> Needs:
     memory = _COPIES_OF_DATA * fit.data.values.nbytes + fit.spec.estimator.memory(
         fit.spec, len(fit.data.sites)
     )
-    return Needs(memory=memory, gpus=int(choose_device(fit.spec.device).type == "cuda"))
+    seconds = fit.spec.estimator.seconds(fit.spec, len(fit.data.sites), len(fit.data))
+    return Needs(memory=memory, device=fit.spec.device, seconds=seconds)
 
 
 def _check(resampler: Resampler, count: int, site_draws: int | None) -> None:

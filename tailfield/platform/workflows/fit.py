@@ -29,7 +29,7 @@ def run_fit(
     output = Output(path, "fit", fit_identity(data, spec), force)
     say(f"Fitting with {describe(spec)}")
     run = tracker.start("fit", model_name(spec), run_params(data, spec))
-    fit = with_recovery(fitting.fit(data, spec, task_map=task_map(compute)))
+    fit = with_recovery(fitting.fit(data, spec, task_map=task_map(compute, spec.device)))
     report = fit_report(fit)
     with output.staged() as folder:
         store_fit(fit, folder)

@@ -16,11 +16,13 @@ from tailfield.platform.predictors import open_predictor
 from tailfield.platform.serving.address import Address
 from tailfield.platform.serving.server import serving
 from tailfield.platform.tracking import tracking_uri
+from tailfield.signals import handling
 
 
 def run_serve(model: str, address: Address, replicas: int, device: str) -> Outcome:
     choose_device(device)
-    with _stop_signals(), local_copy(model) as folder:
+    # A shell starts a background job with Ctrl-C ignored.
+    with handling({signal.SIGINT: signal.default_int_handler}), local_copy(model) as folder:
         kind = open_predictor(folder).kind  # Refuses a damaged model before Ray starts.
         with serving(folder, address, replicas, device), suppress(KeyboardInterrupt):
             needs = "; requests need the bearer token" if address.token_hash else ""
@@ -28,20 +30,6 @@ def run_serve(model: str, address: Address, replicas: int, device: str) -> Outco
             while True:
                 time.sleep(0.5)
     return Outcome([f"Stopped serving at {address.url}."], extra={"url": address.url})
-
-
-@contextmanager
-def _stop_signals() -> Iterator[None]:
-    """A service manager's SIGTERM acts as Ctrl-C, which works in a background job too."""
-    before = {
-        number: signal.signal(number, signal.default_int_handler)
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
 
 @contextmanager

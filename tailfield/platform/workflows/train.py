@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from tailfield.cluster.compute import Compute
+from tailfield.cluster.devices import check_device
 from tailfield.cluster.training import train_on_ray
 from tailfield.cluster.training_store import open_training
 from tailfield.data.memory.limits import require_memory
@@ -16,7 +17,6 @@ from tailfield.estimators.networks.network import Network
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.storage import save_network
 from tailfield.estimators.networks.training import Checkpoint
-from tailfield.estimators.problem import choose_device
 from tailfield.feedback import progress, say, warn
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.pyfunc import write_model_card
@@ -36,7 +36,9 @@ def run_train(
     device: str,
     tracker: Tracker,
 ) -> Outcome:
-    _check(spec, workers, address, device)
+    compute = Compute(address=address)
+    _check(spec, workers, compute, device)
+    address = compute.cluster_address or "local"
     output = Output(path, "train", spec.options(), force)
     with open_training(path, spec, force) as store:
         earlier = store.checkpoint()
@@ -73,14 +75,13 @@ def run_train(
     )
 
 
-def _check(spec: NetworkSpec, workers: int, address: str | None, device: str) -> None:
+def _check(spec: NetworkSpec, workers: int, compute: Compute, device: str) -> None:
     if spec.method not in HEADS:
         raise InputError(
             f"{spec.method} has no network to train; use --method {', '.join(HEADS)}, "
             "or compare it in a study."
         )
-    if Compute(address=address).cluster_address is None or device not in ("cuda", "auto"):
-        choose_device(device)  # A cluster may have GPUs that this machine lacks.
+    check_device(device, compute)
     cells = spec.prior.grid[0] * spec.prior.grid[1]
     needed = cells * (4 * spec.fields * (workers + 1) + _BYTES_A_CELL_IN_A_STEP)
     require_memory(needed, "Training", "use a smaller --grid or fewer --fields")

@@ -22,7 +22,9 @@ def server():
     with running(FOLDER, "s3cret") as (port, process):
         yield port, process
         family = psutil.Process(process.pid).children(recursive=True)
-    assert process.returncode == 0
+        process.terminate()
+        said = process.communicate(timeout=120)
+    assert process.returncode == 0 and said[0].startswith("Stopped serving") and not said[1]
     _, alive = psutil.wait_procs(family, timeout=20)
     assert not [member for member in alive if member.status() != psutil.STATUS_ZOMBIE]
 

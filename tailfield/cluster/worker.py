@@ -1,0 +1,74 @@
+"""A Ray worker's side of tasks and simulators. It imports little until the process is prepared."""
+
+import gc
+import os
+import pickle
+import socket
+from collections.abc import Callable
+from typing import Any
+
+from tailfield import __version__
+from tailfield.errors import InputError
+from tailfield.feedback import quiet
+
+Work = Callable[[Any], Any]
+Package = tuple[str, list[Any]]  # The driver's version, and a reference to the pickled work.
+
+_held: dict[Any, Work] = {}  # The latest map's function and data.
+
+
+def run_here(work: Work, task: Any, gpu: bool = False) -> Any:
+    """As every task runs, on Ray or not. Unless it has a `gpu`, the device `auto` is the CPU."""
+    from tailfield.estimators.problem import auto_takes_gpu
+    from tailfield.threads import one_thread
+
+    with one_thread(), quiet(), auto_takes_gpu(gpu):
+        return work(task)
+
+
+def pack(work: object) -> Package:
+    """In a list, the reference reaches the worker unread, and is read there once."""
+    import ray
+
+    return __version__, [ray.put(ray.cloudpickle.dumps(work))]
+
+
+def unpack(package: Package) -> Any:
+    """A node may have joined since the driver checked the versions."""
+    import ray
+
+    version, (reference,) = package
+    if version != __version__:
+        raise InputError(
+            f"The node {socket.gethostname()} has Tailfield {__version__}, and this is Tailfield "
+            f"{version}; install the same on every node."
+        )
+    hide_unreserved_gpus()
+    gc.set_threshold(100_000)  # As in the command: torch's import makes millions of objects.
+    return pickle.loads(ray.get(reference))
+
+
+def hide_unreserved_gpus() -> None:
+    """Ray leaves every GPU of the node in sight of a worker that reserved none."""
+    import ray
+
+    if not ray.get_gpu_ids():
+        os.environ["CUDA_VISIBLE_DEVICES"] = os.environ["HIP_VISIBLE_DEVICES"] = ""
+
+
+def _run_in_worker(package: Package, gpu: bool, *task: Any) -> Any:
+    """With no task, this only shows that a worker could be had."""
+    if (name := package[1][0].hex()) not in _held:
+        _held.clear()
+        _held[name] = unpack(package)
+    return run_here(_held[name], *task, gpu=gpu) if task else None  # type: ignore[misc]
+
+
+class Simulator:
+    """An actor that builds its sampler once, and then draws any chunk."""
+
+    def start(self, package: Package) -> None:
+        self.work = run_here(lambda build: build(), unpack(package))
+
+    def draw(self, chunk: Any) -> Any:
+        return run_here(self.work, chunk)
