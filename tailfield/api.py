@@ -27,10 +27,10 @@ from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.estimators.storage import load_fit
 from tailfield.families.known_models import make_model
-from tailfield.feedback import warn
+from tailfield.feedback import say, warn
 from tailfield.models.model import Model
 from tailfield.platform.reports.fit import fit_report, model_name
-from tailfield.platform.tracking import Tracker
+from tailfield.platform.tracking import DEFAULT_EXPERIMENT, Tracker
 from tailfield.platform.workflows import predict as predictions
 from tailfield.platform.workflows.bootstrap import resample
 from tailfield.platform.workflows.fit import fit_identity, record_fit, run_params, store_fit
@@ -172,6 +172,7 @@ def fit(
     spec: FitSpec | None = None,
     *,
     experiment: str | None = None,
+    register: str | None = None,
     workers: int | None = 1,
     address: str | None = None,
     **options: Any,
@@ -182,6 +183,8 @@ def fit(
         data: An `Observations`, or anything that `open` takes.
         spec: What to fit. Whatever it leaves open is chosen from the data.
         experiment: The MLflow experiment to record the fit in. With None nothing is recorded.
+        register: A name in MLflow's model registry, of which the fit becomes a new version. The fit
+            is then recorded, by default in the experiment `tailfield`.
         workers: How many processes to use. 1 stays in this one, and None takes every core.
         address: The address of a Ray cluster to run on.
         **options: Fields of `FitSpec`, such as `process="gaussian"`. They overrule `spec`.
@@ -198,14 +201,18 @@ def fit(
     """
     observations = _observations(data)
     spec = fitting.check(observations, (spec or FitSpec()).replace(**options))
-    with Tracker(experiment) as tracker:
+    if register is not None and experiment is None:
+        experiment = DEFAULT_EXPERIMENT
+    # The folder outlasts the tracker, which copies from it.
+    with tempfile.TemporaryDirectory() as folder, Tracker(experiment, register) as tracker:
         run = tracker.start("fit", model_name(spec), run_params(observations, spec))
         spread = task_map(Compute(workers, address), spec.device)
         found = fitting.fit(observations, spec, task_map=spread)
         if experiment is not None:
-            with tempfile.TemporaryDirectory() as folder:
-                store_fit(found, Path(folder))
-                record_fit(run, found, Path(folder))
+            save(found, folder)
+            record_fit(run, found, Path(folder))
+    if tracker.model_uri:
+        say(f"Registered as {tracker.model_uri}")
     warn(*found.warnings)
     return found
 

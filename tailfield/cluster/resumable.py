@@ -42,12 +42,15 @@ def resumable_map(
     label: str,
     force: bool = False,
     needs: Needs | None = None,
+    usable: Callable[[TaskResult], bool] = lambda result: True,
+    on_arrival: Callable[[TaskResult], TaskResult] = lambda result: result,
 ) -> Iterator[TaskResult]:
     """Yield `function(shared, task)` for each task: stored results first, the rest as they end.
 
     `function` returns JSON values, and must not change `shared`. `identity` is whatever decides a
     key's result; the number of tasks is no part of it, so that a run can be extended. A store with
-    another identity is refused, or emptied by `force`.
+    another identity is refused, or emptied by `force`. A stored result that is not `usable` is
+    computed again, and `on_arrival` may take from a new one what should not be stored.
     """
     needs = needs or Needs()
     check_device(needs.device, compute)
@@ -55,7 +58,7 @@ def resumable_map(
         kept = None if store is None else stack.enter_context(open_store(store, identity, force))
         missing = dict.fromkeys(tasks)
         for result in _stored(kept):
-            if result.key in missing:
+            if result.key in missing and usable(result):
                 del missing[result.key]
                 yield result
         if not missing:
@@ -69,6 +72,7 @@ def resumable_map(
             with closing(outcomes), progress(label, len(missing)) as advance:
                 for key, outcome in outcomes:
                     result, lasting = _result(key, outcome)
+                    result = on_arrival(result)
                     if kept is not None and lasting:
                         kept.add(vars(result))
                         done += 1

@@ -1,7 +1,7 @@
 from dataclasses import asdict
 from pathlib import Path
 
-from tailfield.commands.options import Force, OutputPath, Parallel, Tracking, option
+from tailfield.commands.options import Force, OutputPath, Parallel, Register, Tracking, option
 from tailfield.commands.reading import DataPaths, Reading
 from tailfield.commands.spec_options import ModelOptions
 from tailfield.platform.outcome import Outcome
@@ -18,12 +18,15 @@ def analyze(
         "Bootstrap replicates.", "60; 30 past 400 sites", flags="--replicates -B", min=2
     ),
     force: Force = False,
+    register: Register = None,
 ) -> Outcome:
     """Choose the family and the geometry on held-out data, then bootstrap the best."""
     observations = reading.open(data)
-    with tracking.tracker() as tracker:
+    with tracking.tracker(register) as tracker:
         from tailfield.estimators.spec import FitSpec
         from tailfield.platform.workflows.analyze import run_analyze
 
         spec, compute = FitSpec(**asdict(model)), parallel.compute()
-        return run_analyze(observations, spec, replicates, output, force, compute, tracker)
+        return tracker.conclude(
+            run_analyze(observations, spec, replicates, output, force, compute, tracker)
+        )

@@ -42,4 +42,4 @@ def attribute(
     question = Question.about(fitted.data, **portfolio.asked_of(fitted.data.sites))
     with tracking.tracker() as tracker:
         work = portfolio.replicates, seed, output, force, parallel.compute(), tracker
-        return run_attribute(fitted, question, event, versus, *work)
+        return tracker.conclude(run_attribute(fitted, question, event, versus, *work))

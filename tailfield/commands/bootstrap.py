@@ -57,4 +57,6 @@ def bootstrap(
             found, seed, block, hold_warp, tuple(reference or ())
         )
         compute = parallel.compute()
-        return run_bootstrap(resampler, replicates, site_draws, output, force, compute, tracker)
+        return tracker.conclude(
+            run_bootstrap(resampler, replicates, site_draws, output, force, compute, tracker)
+        )

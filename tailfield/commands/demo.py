@@ -15,4 +15,4 @@ def demo(
     with tracking.tracker() as tracker:
         from tailfield.platform.workflows.demo import run_demo
 
-        return run_demo(seed, output, force, parallel.compute(), tracker)
+        return tracker.conclude(run_demo(seed, output, force, parallel.compute(), tracker))

@@ -34,4 +34,6 @@ def estimate(
         from tailfield.platform.workflows.estimate import run_estimate
 
         network = load_network(net, choose_device(device))
-        return run_estimate(network, observations, output, force, margins, draws, seed, tracker)
+        return tracker.conclude(
+            run_estimate(network, observations, output, force, margins, draws, seed, tracker)
+        )

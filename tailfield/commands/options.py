@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from tailfield.errors import InputError
-from tailfield.platform.tracking import Tracker
+from tailfield.platform.tracking import DEFAULT_EXPERIMENT, Tracker
 
 if TYPE_CHECKING:
     from tailfield.cluster.compute import Compute
@@ -45,18 +45,27 @@ Address = Annotated[
         rich_help_panel="Ray",
     ),
 ]
+Register = Annotated[
+    str | None,
+    Option(
+        help="Make the model a new version of this name in MLflow's model registry.",
+        metavar="NAME",
+        show_default="not registered",
+        rich_help_panel="Tracking",
+    ),
+]
 Device = Annotated[str, Option(help="auto, cpu or cuda; auto takes a GPU if there is one.")]
 
 
 @dataclass(frozen=True)
 class Tracking:
     experiment: str = option(
-        "The MLflow experiment that records this run.", default="tailfield", panel="Tracking"
+        "The MLflow experiment that records this run.", default=DEFAULT_EXPERIMENT, panel="Tracking"
     )
     no_track: bool = option("Record nothing in MLflow.", default=False, panel="Tracking")
 
-    def tracker(self) -> Tracker:
-        return Tracker(None if self.no_track else self.experiment)
+    def tracker(self, register: str | None = None) -> Tracker:
+        return Tracker(None if self.no_track else self.experiment, register)
 
 
 @dataclass(frozen=True)

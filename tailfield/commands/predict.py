@@ -4,6 +4,7 @@ from tailfield.commands.options import (
     FitFolder,
     Force,
     OutputPath,
+    Tracking,
     number_list,
     number_pair,
     option,
@@ -14,6 +15,7 @@ from tailfield.platform.outcome import Outcome
 
 def predict(
     fit: FitFolder,
+    tracking: Tracking,
     sites: Path | None = option(
         "A table with the columns site, x, y or lon, lat, and any covariate of the fit; or a "
         "NetCDF grid.",
@@ -46,7 +48,8 @@ def predict(
     places = sites if grid is None else number_pair(grid, "x", "--grid", "100x100")
     periods = number_list(years, "--years")
 
-    from tailfield.platform.workflows.predict import Levels, run_predict
+    with tracking.tracker() as tracker:
+        from tailfield.platform.workflows.predict import Levels, run_predict
 
-    wanted = Levels(periods, climate, per_year)
-    return run_predict(fit, places, reference or (), output, force, wanted)
+        asked = fit, places, reference or (), output, force, Levels(periods, climate, per_year)
+        return tracker.conclude(run_predict(*asked, tracker))

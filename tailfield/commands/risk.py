@@ -46,4 +46,4 @@ def risk(
     question = Question.about(fitted.data, years=periods, at_least=counts, **asked)
     with tracking.tracker() as tracker:
         work = portfolio.replicates, seed, output, force, parallel.compute(), tracker
-        return workflow.run_risk(fitted, question, *work, export)
+        return tracker.conclude(workflow.run_risk(fitted, question, *work, export))

@@ -11,4 +11,4 @@ def score(
     with tracking.tracker() as tracker:
         from tailfield.platform.workflows.score import run_score
 
-        return run_score(fit, observations, seed, tracker)
+        return tracker.conclude(run_score(fit, observations, seed, tracker))

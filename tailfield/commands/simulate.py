@@ -5,7 +5,15 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from tailfield.commands.options import Force, OutputPath, Parallel, Seed, number_pair, option
+from tailfield.commands.options import (
+    Force,
+    OutputPath,
+    Parallel,
+    Seed,
+    Tracking,
+    number_pair,
+    option,
+)
 from tailfield.commands.reading import Reading
 from tailfield.errors import InputError
 from tailfield.feedback import one_of
@@ -61,6 +69,7 @@ def simulate(
     truth: Truth,
     reading: GivenReading,
     parallel: Parallel,
+    tracking: Tracking,
     fit: Path | None = option(
         "Simulate this fitted model.", "a known model", flags="--from", metavar="FIT"
     ),
@@ -93,7 +102,6 @@ def simulate(
     output: OutputPath = Path("simulation.nc"),
     seed: Seed = 0,
     force: Force = False,
-    no_track: bool = option("Simulations are never tracked.", default=False, hidden=True),
 ) -> Outcome:
     """Draw independent fields or events into a NetCDF file, or a Zarr store named *.zarr."""
     known = {name: value for name, value in vars(truth).items() if value is not None}
@@ -105,20 +113,22 @@ def simulate(
     cells = None if grid is None else number_pair(grid, "x", "--grid", "30x30")
     ends = number_pair(extent or "0,1", ",", "--extent", "0,30")
 
-    from tailfield.data.reading.sources import read_sites
-    from tailfield.data.space.sites import Sites
-    from tailfield.platform.workflows.simulate import Settings, run_simulate
-    from tailfield.platform.workflows.simulate_given import run_simulate_given
-
-    places = Sites.on_grid(*cells, ends) if cells else None if table is None else read_sites(table)
-    settings = Settings(n, seed, data_units, climate, output, force, parallel.compute())
-    if not given:
-        return run_simulate(fit or known, places, settings)
-
     def read(stations: Any) -> Any:
-        return replace(reading, sites=reading.sites or stations).open(given)
+        return replace(reading, sites=reading.sites or stations).open(given or [])
 
-    return run_simulate_given(fit or known, places, read, settings)
+    with tracking.tracker() as tracker:
+        from tailfield.data.reading.sources import read_sites
+        from tailfield.data.space.sites import Sites
+        from tailfield.platform.workflows.simulate import Settings, run_simulate
+        from tailfield.platform.workflows.simulate_given import run_simulate_given
+
+        places = Sites.on_grid(*cells, ends) if cells else read_sites(table) if table else None
+        settings = Settings(n, seed, data_units, climate, output, force, parallel.compute())
+        if given:
+            return tracker.conclude(
+                run_simulate_given(fit or known, places, read, settings, tracker)
+            )
+        return tracker.conclude(run_simulate(fit or known, places, settings, tracker))
 
 
 def _check(

@@ -24,6 +24,7 @@ def study(
     ),
     repeats: int | None = option("Data sets for each scenario.", "the file's", min=1),
     seed: int | None = option("Seed of every random choice.", "the file's", min=0),
+    keep_fits: bool = option("Save each fit under fits/, and in its cell's run.", default=False),
     output: OutputPath = Path("study"),
     force: Force = False,
 ) -> Outcome:
@@ -39,4 +40,5 @@ def study(
     if dry_run:
         return plan_study(found, parallel.compute())
     with tracking.tracker() as tracker:
-        return run_study(found, reduced, output, force, parallel.compute(), tracker)
+        work = output, force, parallel.compute(), tracker
+        return tracker.conclude(run_study(found, reduced, *work, keep_fits))

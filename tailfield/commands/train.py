@@ -9,6 +9,7 @@ from tailfield.commands.options import (
     Device,
     Force,
     OutputPath,
+    Register,
     Seed,
     Tracking,
     number_pair,
@@ -58,6 +59,7 @@ def train(
     device: Device = "auto",
     seed: Seed = 0,
     force: Force = False,
+    register: Register = None,
 ) -> Outcome:
     """Train a network on simulated fields. Run it again to go on after an interruption."""
     from tailfield.estimators.networks.prior import Prior
@@ -76,7 +78,7 @@ def train(
     )
     options: dict[str, Any] = {"method": method, "fields": fields, "steps": steps}
     spec = NetworkSpec(prior=prior, patience=patience, seed=seed, **options)
-    with tracking.tracker() as tracker:
+    with tracking.tracker(register) as tracker:
         from tailfield.platform.workflows.train import run_train
 
-        return run_train(spec, output, force, workers, address, device, tracker)
+        return tracker.conclude(run_train(spec, output, force, workers, address, device, tracker))

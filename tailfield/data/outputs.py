@@ -42,6 +42,10 @@ class Output:
         text = json.dumps(self.identity, sort_keys=True, default=str)
         return f"{self.command}:{hashlib.sha256(text.encode()).hexdigest()[:24]}"
 
+    def is_written(self) -> bool:
+        """Whether the folder holds what this command wrote with this identity."""
+        return _folder_stamp(self.path).get("stamp") == self.stamp
+
     @contextmanager
     def staged(self) -> Iterator[Path]:
         """Yield a temporary folder or file name, which takes its place if all goes well."""
@@ -90,6 +94,13 @@ class Output:
                 f"{self.path} holds the output of another command or other settings; "
                 "choose another -o, or pass --force to replace it."
             )
+
+
+def written_entries(folder: Path) -> list[Path]:
+    """What Tailfield wrote there, and none of the user's files; with no stamp, all that shows."""
+    names = _folder_stamp(folder).get("entries")
+    shown = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+    return [entry for entry in shown if names is None or entry.name in names]
 
 
 def _swap(new: Path, target: Path, old: Path) -> None:

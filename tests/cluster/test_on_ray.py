@@ -72,13 +72,16 @@ def test_one_seed_gives_one_simulation_on_one_worker_and_on_two(tailfield):
     options = ["--process", "brown-resnick", "--grid", "15x15", "--range", 2, "-n", 3000]
     for workers in (1, 2):
         assert (
-            tailfield("simulate", *options, "--workers", workers, "-o", f"{workers}.nc").status == 0
+            tailfield(
+                "simulate", "--no-track", *options, "--workers", workers, "-o", f"{workers}.nc"
+            ).status
+            == 0
         )
     xr.testing.assert_identical(xr.load_dataset("1.nc"), xr.load_dataset("2.nc"))
     xr.load_dataset("1.nc").isel(time=[0, 1, 2], x=[2, 9], y=[3, 7]).to_netcdf("given.nc")
     for workers in (1, 2):
         more = ["--given", "given.nc", "--workers", workers, "-o", f"given{workers}.nc"]
-        assert tailfield("simulate", *options[:-1], 4, *more).status == 0
+        assert tailfield("simulate", "--no-track", *options[:-1], 4, *more).status == 0
     xr.testing.assert_identical(xr.load_dataset("given1.nc"), xr.load_dataset("given2.nc"))
 
 

@@ -17,6 +17,11 @@ from tailfield.simulators.sampling import simulate
 GRID = ("--grid", "5x4")
 
 
+@pytest.fixture
+def tailfield(tailfield):
+    return lambda *words: tailfield(*words, "--no-track")
+
+
 @pytest.mark.parametrize("name", ["events.nc", "a folder/events.zarr"])
 def test_a_grid_is_written_with_its_truth_and_read_back(tailfield, name):
     options = ["--range", 3, "--warp", "arch3", "--risk", "site:7", "--extent", "0,8", "--seed", 5]

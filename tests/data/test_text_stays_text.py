@@ -40,8 +40,8 @@ def test_names_survive(tailfield, tmp_path):
     chosen = [word for name in NAMES for word in ("--site", name)]
     quick = ["--per-year", 10, "-B", 0, "-n", 2000, "--years", 5, "--no-track"]
     for command in (
-        ["explore", "data.nc", "-o", "explore"],
-        ["predict", "fit", "--sites", "sites.csv", "-o", "chi.nc"],
+        ["explore", "--no-track", "data.nc", "-o", "explore"],
+        ["predict", "--no-track", "fit", "--sites", "sites.csv", "-o", "chi.nc"],
         ["risk", "fit", *chosen, *quick, "-o", "risk"],
     ):
         ran = tailfield(*command)

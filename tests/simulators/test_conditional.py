@@ -176,7 +176,7 @@ def test_the_command_places_named_gauges_and_writes_what_python_gives(
     (tmp_path / "days.csv").write_text("date,b,e\n2001-03-01,0,12\n2001-03-02,,\n2001-03-03,4,\n")
     options = ["--from", "fit", "--given", "days.csv", "-n", 5, "--workers", 1, "-o", name]
     assert tailfield("simulate", *options).refused("add --data-units")
-    reply = tailfield("simulate", *options, "--data-units", "--json").json
+    reply = tailfield("simulate", "--no-track", *options, "--data-units", "--json").json
     written = xr.load_dataset(name, engine="zarr" if "zarr" in name else "netcdf4")
     given = api.open("days.csv", sites=SITES)
     own = api.simulate(fit.model, SITES, 5, data_units=True, given=given)

@@ -26,6 +26,7 @@ from tailfield.estimators.spec import FitSpec
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.platform.studies.entries import Table, validated
+from tailfield.platform.studies.kept_fits import PACKED, packed
 from tailfield.platform.studies.scenarios import ModelScenario, PriorScenario, Sample, Scenario
 from tailfield.simulators.sampling import Simulation
 
@@ -44,6 +45,7 @@ class FitMethod:
     scenario: ModelScenario
     spec: FitSpec
     true_regions: bool
+    keep: bool = False  # The fit then travels with its measures.
 
     @classmethod
     def of(cls, scenario: ModelScenario, table: Table) -> FitMethod:
@@ -79,6 +81,8 @@ class FitMethod:
             measures |= recovery_maps(found.model, truth, self.scenario.sites)
         if sample.test is not None:
             measures |= _test_scores(found, truth, sample.test, seed)
+        if self.keep:
+            measures[PACKED] = packed(found)
         return measures | {"objective": found.objective, "warnings": " ".join(found.warnings)}
 
 

@@ -13,7 +13,7 @@ from tailfield.platform.studies.study import Study
 
 FORMAT_VERSION = 1
 CELL = ["scenario", "method"]
-_NOT_MEASURES = (*CELL, "repeat", "warnings", "error", *MAPS)
+_NOT_MEASURES = (*CELL, "repeat", "warnings", "error", "fit", *MAPS)
 _ROOTS = ("sill_rmse", "range_rmse")
 
 

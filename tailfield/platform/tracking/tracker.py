@@ -1,123 +1,200 @@
-"""The driver's side of tracking.
-
-MLflow takes seconds to import and to open its store, so a child process does that while the work
-goes on, and takes orders as lines of JSON. No fault of MLflow's can then reach the work.
-"""
+"""Runs, as workflows see them. Nothing here waits for MLflow until the work is done."""
 
 from __future__ import annotations
 
-import json
-import os
-import subprocess
-import sys
-import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from functools import cached_property
+import math
+import uuid
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from types import TracebackType
 from typing import Any
 
+from tailfield.data.outputs import written_entries
+from tailfield.errors import InputError
 from tailfield.feedback import warn
+from tailfield.platform.outcome import Outcome
+from tailfield.platform.tracking.courier import Courier
+from tailfield.platform.tracking.orders import fingerprint, now
 
-# An unreachable server should cost seconds, not MLflow's default of minutes.
-MLFLOW_SETTINGS = {
-    "MLFLOW_DISABLE_TELEMETRY": "true",
-    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
-    "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
-}
-
-
-def tracking_uri() -> str:
-    return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{Path.cwd() / 'mlflow.db'}"
+_MODEL = "model"
+_LONGEST_NAME = 256
+_SECONDS_WHEN_STOPPED = 15.0  # Schedulers give a job about 30 s between SIGTERM and SIGKILL.
 
 
 class Tracker:
-    """A context in which runs are recorded; with no experiment, nothing is."""
+    """A context in which runs are recorded; with no experiment, nothing is.
 
-    def __init__(self, experiment: str | None) -> None:
-        self.experiment, self._runs = experiment, 0
-        self._writer: subprocess.Popen[str] | None = None
+    With `register`, the model that a run stores becomes a new version of that name.
+    """
+
+    def __init__(self, experiment: str | None, register: str | None = None) -> None:
+        if register is not None:
+            _check_name(register, experiment)
+        self.experiment, self.register = experiment, register
+        self.warnings: tuple[str, ...] = ()
+        self.model_uri: str | None = None
+        self._courier: Courier | None = None
+        self._runs: list[Run] = []
+        self._registration: int | None = None
 
     def __enter__(self) -> Tracker:
         if self.experiment is not None:
-            module = "tailfield.platform.tracking.writer"
-            self._writer = subprocess.Popen(
-                [sys.executable, "-P", "-m", module, tracking_uri(), self.experiment],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                text=True,
-                env=MLFLOW_SETTINGS | dict(os.environ),
-                start_new_session=True,  # Ctrl-C must not stop it before it has closed the runs.
-            )
+            self._courier = Courier(self.experiment)
         return self
 
     def __exit__(
-        self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
     ) -> None:
-        if self._runs:
-            ending = "KILLED" if kind is KeyboardInterrupt else "FAILED" if kind else "FINISHED"
-            self.ask(order="close", status=ending)
-        self._stop()
+        if error is None:
+            self._close("FINISHED")
+        elif isinstance(error, Exception):
+            self._close("FAILED", str(error) or type(error).__name__)
+        else:
+            self._close("KILLED", hurry=_SECONDS_WHEN_STOPPED)
 
     def start(
         self, kind: str, name: str, params: Mapping[str, Any], parent: Run | None = None
     ) -> Run:
-        self._runs += 1
-        texts = {key: str(value) for key, value in params.items()}
-        within = parent and parent.number
-        self.send(order="start", run=self._runs, kind=kind, name=name, params=texts, parent=within)
-        return Run(self, self._runs)
+        if not self._runs and self._courier is not None:
+            self._vet_registry(self._courier)
+            for order in self._courier.backlog.take():
+                self._courier.send(order)
+        run = Run(self, kind, name, parent)
+        self._runs.append(run)
+        run.params(params)
+        return run
 
-    def send(self, **order: Any) -> None:
-        if self._writer is not None and self._writer.stdin is not None:
-            with suppress(OSError):  # A writer that has died is noticed at the next answer.
-                print(
-                    json.dumps(order | {"time": time.time()}), file=self._writer.stdin, flush=True
-                )
+    def conclude(self, outcome: Outcome) -> Outcome:
+        """Give the first run every figure and warning that the command reports, and close.
+        The outcome gains the registered model, and a warning of anything that MLflow lacks."""
+        for run in self._runs[:1]:
+            ending = {"objective": outcome.objective, "converged": outcome.converged}
+            run.results(outcome.parameters | outcome.metrics | ending, outcome.intervals)
+            run.warnings(outcome.warnings)
+        self._close("FINISHED")
+        lines = [f"Registered as {self.model_uri}"] if self.model_uri else []
+        return replace(
+            outcome,
+            lines=[*outcome.lines[:-1], *lines, *outcome.lines[-1:]],
+            warnings=(*outcome.warnings, *self.warnings),
+            extra=outcome.extra | ({"model_uri": self.model_uri} if self.register else {}),
+        )
 
-    def ask(self, **order: Any) -> str | None:
-        """Wait until all orders so far are carried out, and return this one's answer."""
-        if self._writer is None or self._writer.stdout is None:
-            return None
-        self.send(**order)
-        reply = json.loads(self._writer.stdout.readline() or '{"error": "its process ended"}')
-        if "error" in reply:
-            warn(
-                f"MLflow could not record this run ({reply['error']}); the result is not affected."
+    def send(self, **order: Any) -> int:
+        return 0 if self._courier is None else self._courier.send(order)
+
+    def answer(self, number: int) -> Any:
+        return None if self._courier is None else self._courier.answer(number)
+
+    def store_model(self, run: Run, folder: Path) -> None:
+        run.artifacts(folder, under=_MODEL)
+        if self.register is not None:
+            order = {"run": run.key, "name": self.register, "under": _MODEL}
+            self._registration = self.send(order="register", **order)
+
+    def _vet_registry(self, courier: Courier) -> None:
+        if self.register is None:
+            return
+        courier.answer(courier.send({"order": "vet", "name": self.register}))
+        if courier.pending or courier.dropped:
+            raise InputError(
+                f"MLflow cannot register {self.register!r} ({courier.cause}); mend that or "
+                "MLFLOW_TRACKING_URI, or leave --register out."
             )
-            self._stop()
-        return reply.get("answer")
 
-    def _stop(self) -> None:
-        writer, self._writer = self._writer, None
-        if writer is not None:
-            writer.kill()
-            with suppress(OSError):
-                writer.communicate()
+    def _close(self, status: str, error: str = "", hurry: float | None = None) -> None:
+        if (courier := self._courier) is None:
+            return
+        for run in reversed(self._runs):
+            run.finish(status, error)
+        self._courier = None
+        if not self._runs:
+            courier.stop()
+        elif lacking := courier.close(hurry):
+            self.warnings = (lacking,)
+            warn(lacking)
+        if version := courier.answers.get(self._registration or 0):
+            self.model_uri = f"models:/{self.register}/{version}"
+
+
+def _check_name(name: str, experiment: str | None) -> None:
+    if experiment is None:
+        raise InputError("--register needs a recorded run; leave --no-track out.")
+    unfit = not name.isprintable() or set(name) & set("/:?#") or name.startswith("..")
+    if unfit or name.strip() in ("", ".") or len(name) > _LONGEST_NAME:
+        raise InputError(
+            f"--register cannot be {name!r:.60}; give a name such as rain-2050, of up to "
+            f"{_LONGEST_NAME} characters and without / : ? or #."
+        )
 
 
 class Run:
-    def __init__(self, tracker: Tracker, number: int) -> None:
-        self._tracker, self.number = tracker, number
+    def __init__(self, tracker: Tracker, kind: str, name: str, parent: Run | None) -> None:
+        self._tracker, self.key, self._open = tracker, uuid.uuid4().hex, True
+        self._logged: set[str] = set()
+        within = parent and parent.key
+        self._start = self._send("start", kind=kind, name=name, parent=within, time=now())
 
-    @cached_property
+    @property
     def id(self) -> str | None:
-        return self._tracker.ask(order="identify", run=self.number)
+        """Waits for MLflow to make the run, so ask once the results are written."""
+        return self._tracker.answer(self._start)
 
-    def metrics(self, values: Mapping[str, float]) -> None:
-        self._log([(name, float(value), 0) for name, value in values.items()])
+    def params(self, values: Mapping[str, Any]) -> None:
+        self._send("describe", params={key: str(value) for key, value in values.items()})
+
+    def metrics(self, values: Mapping[str, Any], step: int = 0) -> None:
+        self._log([(name, value, step) for name, value in values.items()])
 
     def curve(self, name: str, values: Sequence[float], first_step: int = 0) -> None:
-        self._log([(name, float(value), step) for step, value in enumerate(values, first_step)])
+        self._log([(name, value, step) for step, value in enumerate(values, first_step)])
 
-    def artifacts(self, folder: Path, under: str | None = None) -> None:
-        """Copy a file, or a folder's visible entries. Waits, so the caller may then delete them."""
-        self._tracker.ask(order="copy", run=self.number, path=str(folder.absolute()), under=under)
+    def results(
+        self, values: Mapping[str, Any], intervals: Mapping[str, tuple[float, float]]
+    ) -> None:
+        """Those that the run does not have yet. An interval becomes NAME_low and NAME_high."""
+        found = dict(values)
+        for name, (low, high) in intervals.items():
+            found |= {f"{name}_low": low, f"{name}_high": high}
+        self.metrics({name: value for name, value in found.items() if name not in self._logged})
 
-    def finish(self, status: str = "FINISHED") -> None:
-        self._tracker.send(order="finish", run=self.number, status=status)
+    def warnings(self, sentences: Sequence[str]) -> None:
+        if sentences:
+            self._send("tag", name="warnings", text="\n".join(sentences))
 
-    def _log(self, points: list[tuple[str, float, int]]) -> None:
-        self._tracker.send(order="log", run=self.number, points=points)
+    def artifacts(
+        self, path: Path, under: str | None = None, without: Collection[str] = ()
+    ) -> None:
+        """Copy a file, or what Tailfield wrote in a folder. It must stay until the tracker ends."""
+        for entry in written_entries(path) if path.is_dir() else [path]:
+            if entry.name not in without:
+                self._send("copy", path=str(entry.absolute()), under=under, seen=fingerprint(entry))
+
+    def model(self, folder: Path) -> None:
+        """Store a saved fit or network as runs:/ID/model, and register it if that was asked."""
+        self._tracker.store_model(self, folder)
+
+    def finish(self, status: str = "FINISHED", error: str = "") -> None:
+        if self._open:
+            if error:
+                self._send("tag", name="error", text=error)
+            self._send("finish", status=status, time=now())
+            self._open = False
+
+    def _log(self, points: list[tuple[str, Any, int]]) -> None:
+        time = now()
+        known = [
+            (name, float(value), time, int(step))
+            for name, value, step in points
+            if value is not None and math.isfinite(value)
+        ]
+        self._logged.update(name for name, *_ in known)
+        if known:
+            self._send("log", points=known)
+
+    def _send(self, order: str, **arguments: Any) -> int:
+        return self._tracker.send(order=order, run=self.key, **arguments)

@@ -1,98 +1,124 @@
-"""The child process that carries out a Tracker's orders in MLflow."""
+"""A Tracker's orders as calls to MLflow.
 
-import json
-import math
+A call can succeed though its answer is lost, so each order is safe to carry out twice. A run is
+known by a key of the driver's, which it carries as a tag; MLflow itself drops a repeated point.
+"""
+
 import re
-import sys
 from pathlib import Path
 from typing import Any
 
 from tailfield import __version__
-from tailfield.platform.tracking.store import open_store
+from tailfield.errors import InputError
+from tailfield.platform.tracking.orders import fingerprint
+from tailfield.platform.tracking.store import TAKEN, has_code, open_store
 
-_ANSWERED = ("identify", "copy", "close")
+_KEY_TAG = "tailfield.key"
 _MOST_METRICS, _MOST_PARAMS, _LONGEST_KEY, _LONGEST_VALUE = 1000, 100, 250, 6000  # MLflow's limits.
 
 
 class Writer:
     def __init__(self, uri: str, experiment: str) -> None:
-        self.client, self.experiment_id = open_store(uri, experiment)
-        self.ids: dict[int, str] = {}
-        self.running: set[int] = set()
+        self.uri, self.experiment = uri, experiment
+        self.client: Any = None
+        self.experiment_id: str | None = None
+        self.ids: dict[str, str] = {}
+        self.tried: set[str] = set()
+        self.retried: set[str] = set()
+        self.missing_files: set[tuple[str, str]] = set()
+
+    def open(self) -> None:
+        """Raises unless the store answers and the experiment, made if it is new, can take runs."""
+        self.client, self.experiment_id = open_store(self.uri, self.experiment)
 
     def start(
-        self,
-        run: int,
-        kind: str,
-        name: str,
-        params: dict[str, str],
-        parent: int | None,
-        time: float,
-    ) -> None:
-        from mlflow.entities import Param
-
-        tags = {"tailfield.kind": kind, "tailfield.version": __version__}
+        self, run: str, kind: str, name: str, parent: str | None, time: int, again: bool = False
+    ) -> str:
+        """`again` says that another process may have carried this order out."""
+        if again or run in self.tried:
+            self.retried.add(run)
+            if self._marked(run):
+                return self._id(run)
+        tags = {"tailfield.kind": kind, "tailfield.version": __version__, _KEY_TAG: run}
         if parent is not None:
-            tags["mlflow.parentRunId"] = self.ids[parent]
-        made = self.client.create_run(
-            self.experiment_id, int(1e3 * time), tags, name[:_LONGEST_KEY]
-        )
+            tags["mlflow.parentRunId"] = self._id(parent)
+        self.tried.add(run)
+        made = self.client.create_run(self.experiment_id, time, tags, name[:_LONGEST_KEY])
         self.ids[run] = made.info.run_id
-        self.running.add(run)
-        entries = [Param(_key(key), value[:_LONGEST_VALUE]) for key, value in params.items()]
-        for first in range(0, len(entries), _MOST_PARAMS):
-            self.client.log_batch(self.ids[run], params=entries[first : first + _MOST_PARAMS])
-
-    def log(self, run: int, points: list[tuple[str, float, int]], time: float) -> None:
-        from mlflow.entities import Metric
-
-        finite = [point for point in points if math.isfinite(point[1])]
-        entries = [Metric(_key(key), value, int(1e3 * time), step) for key, value, step in finite]
-        for first in range(0, len(entries), _MOST_METRICS):
-            self.client.log_batch(self.ids[run], metrics=entries[first : first + _MOST_METRICS])
-
-    def copy(self, run: int, path: str, under: str | None, time: float) -> None:
-        source = Path(path)
-        for entry in sorted(source.iterdir()) if source.is_dir() else [source]:
-            if not entry.name.startswith("."):
-                self.client.log_artifact(self.ids[run], str(entry), under)
-
-    def identify(self, run: int, time: float) -> str:
         return self.ids[run]
 
-    def finish(self, run: int, status: str, time: float | None) -> None:
-        self.client.set_terminated(self.ids[run], status, time and int(1e3 * time))
-        self.running.discard(run)
+    def describe(self, run: str, params: dict[str, str]) -> None:
+        from mlflow.entities import Param
 
-    def close(self, status: str, time: float | None) -> None:
-        for run in sorted(self.running):
-            self.finish(run, status, time)
+        entries = [Param(_key(key), value[:_LONGEST_VALUE]) for key, value in params.items()]
+        for first in range(0, len(entries), _MOST_PARAMS):
+            self.client.log_batch(self._id(run), params=entries[first : first + _MOST_PARAMS])
+
+    def tag(self, run: str, name: str, text: str) -> None:
+        self.client.set_tag(self._id(run), f"tailfield.{name}", text[:_LONGEST_VALUE])
+
+    def log(self, run: str, points: list[tuple[str, float, int, int]]) -> None:
+        """A point is a name, a value, a time in milliseconds and a step."""
+        from mlflow.entities import Metric
+
+        entries = [Metric(_key(name), *rest) for name, *rest in points]
+        for first in range(0, len(entries), _MOST_METRICS):
+            self.client.log_batch(self._id(run), metrics=entries[first : first + _MOST_METRICS])
+
+    def copy(self, run: str, path: str, under: str | None, seen: list[int]) -> None:
+        self.missing_files.add((run, path))
+        if fingerprint(Path(path)) != seen:
+            raise InputError(f"{path} has changed since its run wrote it.")
+        self.client.log_artifact(self._id(run), path, under)
+        self.missing_files.remove((run, path))
+
+    def vet(self, name: str) -> None:
+        """Raises unless there is a registry in which a model may have this name."""
+        self.client.search_registered_models(max_results=1)
+        try:
+            self.client.get_registered_model(name)
+        except Exception as error:
+            if not has_code(error, "RESOURCE_DOES_NOT_EXIST"):
+                raise
+            if self.client.get_prompt(name) is not None:
+                raise InputError(f"A prompt has the name {name!r}; choose another.") from None
+
+    def register(self, run: str, name: str, under: str) -> str:
+        """Returns the new version."""
+        if any(owner == run for owner, _ in self.missing_files):
+            raise InputError("Some of the model's files could not be stored.")
+        run_id = self._id(run)
+        try:
+            self.client.create_registered_model(name)
+        except Exception as error:
+            if not has_code(error, *TAKEN):
+                raise
+        for made in self.client.search_model_versions(f"run_id = '{run_id}'"):
+            if made.name == name:
+                return str(made.version)
+        source = f"{self.client.get_run(run_id).info.artifact_uri}/{under}"
+        return str(self.client.create_model_version(name, source, run_id).version)
+
+    def finish(self, run: str, status: str, time: int) -> None:
+        run_id = self._id(run)
+        # A server that hung may have made the run after all, once we had looked for it in vain.
+        for twin in self._marked(run) if run in self.retried else ():
+            if twin.info.run_id != run_id:
+                self.client.set_terminated(twin.info.run_id, "KILLED", time)
+                self.client.delete_run(twin.info.run_id)
+        self.client.set_terminated(run_id, status, time)
+
+    def _id(self, run: str) -> str:
+        if run not in self.ids:
+            if not (found := self._marked(run)):
+                raise InputError("Its run is not in the store.")
+            self.ids[run] = max(found, key=lambda one: len(one.data.params)).info.run_id
+        return self.ids[run]
+
+    def _marked(self, run: str) -> list[Any]:
+        return self.client.search_runs([self.experiment_id], f"tags.`{_KEY_TAG}` = '{run}'")
 
 
 def _key(name: str) -> str:
     """MLflow takes few characters in a key, and reads dots and slashes as a path."""
     return re.sub(r"[^\w\- .]|\.\.+|^\.", "_", name)[:_LONGEST_KEY]
-
-
-def main(uri: str, experiment: str) -> None:
-    """After a failure, read on without acting, so that the driver never waits on a full pipe."""
-    replies, sys.stdout = sys.stdout, sys.stderr  # MLflow prints links of its own.
-    writer, failure = None, None
-    for line in sys.stdin:
-        arguments: dict[str, Any] = json.loads(line)
-        order, answer = arguments.pop("order"), None
-        if failure is None:
-            try:
-                writer = writer or Writer(uri, experiment)
-                answer = getattr(writer, order)(**arguments)
-            except Exception as error:
-                failure = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        if order in _ANSWERED:
-            reply = {"answer": answer} if failure is None else {"error": failure}
-            print(json.dumps(reply), file=replies, flush=True)
-    if writer is not None:  # The driver was killed.
-        writer.close("KILLED", None)
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

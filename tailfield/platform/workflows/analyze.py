@@ -86,7 +86,6 @@ def run_analyze(
         report.write(folder)
     metrics |= fit.metrics | bootstrap.metrics() | _holdout_metrics(analysis.verdict)
     metrics |= analysis.back_test.metrics() | analysis.outlook.metrics()
-    run.metrics(fit.parameters | metrics)
     _record(tracker, run, analysis, path)
     warn(*report.warnings)
     return replace(
@@ -175,11 +174,16 @@ def _record(tracker: Tracker, run: Run, analysis: Analysis, path: Path) -> None:
         child = tracker.start("candidate", name, analysis.verdict.specs[name].options(), run)
         child.metrics(row)
         child.curve("loss", analysis.verdict.curves[name])
-        child.finish("FAILED" if error else "FINISHED")
+        child.finish("FAILED" if error else "FINISHED", error or "")
+    for other in dict.fromkeys([analysis.stationary, *fit.rivals]):
+        if other.model is not fit.model:
+            own = run_params(fit.data, other.spec)
+            record_fit(tracker.start("rival", model_name(other.spec), own, run), other)
     params = run_params(fit.data, fit.spec)
     record_fit(tracker.start("fit", model_name(fit.spec), params, run), fit, path / "fit")
     params |= bootstrap_params(analysis.resampler)
     child = tracker.start("bootstrap", f"bootstrap of {analysis.verdict.best}", params, run)
     record_bootstrap(child, analysis.bootstrap)
-    child.artifacts(path / "replicates.parquet")
+    for name in ("replicates.parquet", "intervals.parquet", "chi.nc"):
+        child.artifacts(path / name)
     run.artifacts(path / REPORT_FILE)

@@ -49,8 +49,7 @@ def run_attribute(
         report.write(folder)
         found.table.reset_index(names="figure").to_parquet(folder / "figures.parquet", index=False)
         found.levels.to_parquet(folder / "levels.parquet", index=False)
-        run.artifacts(folder)
-    run.metrics(found.metrics)
+    run.artifacts(path)
     warn(*warnings)
     return Outcome(
         [*report.findings, f"Report: {path / REPORT_FILE}"],

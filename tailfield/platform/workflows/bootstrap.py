@@ -110,9 +110,8 @@ def store_bootstrap(result: Bootstrap, folder: Path) -> None:
 
 
 def record_bootstrap(run: Run, result: Bootstrap) -> None:
-    run.metrics(result.intervals["estimate"].to_dict() | result.metrics())
-    for name, (low, high) in result.bounds().items():
-        run.metrics({f"{name}_low": low, f"{name}_high": high})
+    run.results(result.intervals["estimate"].to_dict() | result.metrics(), result.bounds())
+    run.warnings(result.warnings)
 
 
 def _needs(fit: Fit) -> Needs:

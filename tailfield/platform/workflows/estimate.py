@@ -52,7 +52,6 @@ def run_estimate(
     parameters = {name: mean for name, (mean, _, _) in summary.items()}
     metrics = {"fields": len(data.fields), "flagged": float(estimates["flagged"].mean())}
     metrics |= _against_truth(estimates, observations)
-    run.metrics(parameters | metrics)
     for file in (path, page):
         run.artifacts(file)
     warn(*report.warnings)

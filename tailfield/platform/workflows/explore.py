@@ -23,17 +23,22 @@ from tailfield.platform.reports.dependence import add_dependence_checks
 from tailfield.platform.reports.margins import add_margin_checks
 from tailfield.platform.reports.page import REPORT_FILE, Report
 from tailfield.platform.reports.record import add_record
+from tailfield.platform.tracking import Tracker
+from tailfield.platform.workflows.fit import run_params
 
 MARGINS_FILE = "margins.nc"
 
 
-def run_explore(observations: Observations, spec: FitSpec, path: Path, force: bool) -> Outcome:
+def run_explore(
+    observations: Observations, spec: FitSpec, path: Path, force: bool, tracker: Tracker
+) -> Outcome:
     """Write the report, and the margins' parameters. `spec` gives the margins' options alone."""
     if spec.own_scale:
         raise InputError("explore checks fitted margins; use --margins gpd, gev or rank.")
     maxima = are_maxima(spec, observations)
     spec = spec.filled(margins=usual_margins(spec, observations, tail=not maxima))
     output = Output(path, "explore", {"data": observations.digest(), **spec.options()}, force)
+    run = tracker.start("explore", f"exploring {observations.name}", run_params(observations, spec))
     data = replace(drop_unusable(observations), maxima=maxima)
     margins = margins_for(data, spec)
     assert margins is not None
@@ -61,9 +66,12 @@ def run_explore(observations: Observations, spec: FitSpec, path: Path, force: bo
         "sites": len(observations.sites),
         "missing_share": np.isnan(observations.values).mean(),
     }
+    run.metrics({"failing_sites": len(failing), "asymptotically_independent": fading is not None})
+    run.artifacts(path)
     return Outcome(
         [*findings, f"Report: {path / REPORT_FILE}"],
         metrics=metrics | margin_metrics(margins),
+        run_id=run.id,
         output=path,
         warnings=warnings,
         extra={"failing_sites": failing, "asymptotically_independent": fading is not None},

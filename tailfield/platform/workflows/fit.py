@@ -66,11 +66,14 @@ def store_fit(fit: Fit, folder: Path) -> None:
     write_model_card(folder)
 
 
-def record_fit(run: Run, fit: Fit, folder: Path) -> None:
+def record_fit(run: Run, fit: Fit, folder: Path | None = None) -> None:
+    """`folder` holds the saved fit."""
     ending = {"objective": fit.objective, "converged": fit.converged, "seconds": fit.seconds}
-    run.metrics(fit.parameters | fit.metrics | ending)
+    run.results(fit.parameters | fit.metrics | ending, fit.intervals)
     run.curve("loss", fit.optimum.curve)
-    run.artifacts(folder, under="model")
+    run.warnings(fit.warnings)
+    if folder is not None:
+        run.model(folder)
 
 
 def fit_outcome(fit: Fit, run: Run, path: Path) -> Outcome:

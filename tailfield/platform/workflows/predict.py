@@ -19,14 +19,17 @@ from tailfield.estimators.result import Fit
 from tailfield.estimators.storage import load_fit
 from tailfield.feedback import say, some_of, warn
 from tailfield.platform.outcome import Outcome
+from tailfield.platform.reports.fit import model_name
 from tailfield.platform.reports.maps import map_points
 from tailfield.platform.reports.margin_maps import level_report
-from tailfield.platform.workflows.fit import fit_identity
+from tailfield.platform.tracking import Tracker
+from tailfield.platform.workflows.fit import fit_identity, run_params
 from tailfield.products.levels import return_levels
 from tailfield.products.risk.question import Question
 
 _FAR = 0.25  # Of the training domain's diagonal.
 _MOST_PAIRED_WITH_LEVELS = 2000
+_LARGEST_LOGGED = 100e6  # Bytes. χ between all pairs of many sites follows from the fit.
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,7 @@ def run_predict(
     path: Path,
     force: bool,
     wanted: Levels,
+    tracker: Tracker,
 ) -> Outcome:
     """`places` is a file of sites, or a grid's columns and rows."""
     fit = load_fit(folder)
@@ -92,6 +96,9 @@ def run_predict(
     asked |= asdict(wanted) if wanted.years is not None else {}
     output = Output(path, "predict", fit_identity(fit.data, fit.spec) | asked, force, False)
     page = None if wanted.years is None else _claim_page(output)
+    params = {"predicted_sites": len(sites), "references": references, "output": path.absolute()}
+    params |= {f"level_{name}": value for name, value in asdict(wanted).items()}
+    run = tracker.start("predict", model_name(fit.spec), run_params(fit.data, fit.spec) | params)
     result, warnings = predict(fit, sites, references, wanted)
     lines = [f"Wrote {', '.join(map(str, result.data_vars))} at {len(sites):,} sites: {path}"]
     with output.staged() as draft:
@@ -101,10 +108,13 @@ def run_predict(
             report = level_report(fit, sites, result, warnings)
             report.write(draft.parent).replace(page)
             lines = [*report.findings, *lines, f"Maps: {page}"]
+    if path.stat().st_size <= _LARGEST_LOGGED:
+        run.artifacts(path)
+    if page is not None:
+        run.artifacts(page)
     warn(*warnings)
-    return Outcome(
-        lines, fit.parameters, fit.objective, fit.converged, output=path, warnings=warnings
-    )
+    ending = fit.parameters, fit.objective, fit.converged
+    return Outcome(lines, *ending, run_id=run.id, output=path, warnings=warnings)
 
 
 def _dependence(fit: Fit, sites: Sites, references: Sequence[str]) -> xr.Dataset:

@@ -67,13 +67,14 @@ def run_risk(
     with output.staged() as folder:
         report.write(folder)
         _store_tables(found, folder)
-        run.artifacts(folder)  # Before the event set, which is large and follows from the seed.
         events = conforming(found.events, "An event set from Tailfield", fit.data.attrs)
         events.to_netcdf(folder / EVENTS_FILE, engine="netcdf4")
         if export:
             write_hazard(found.catalogue, found.clustering, fit.data.units, folder / HAZARD_FILE)
     metrics, intervals = _figures(found)
-    run.metrics(metrics)
+    for name, test in found.checks.rival_tests.items():
+        run.metrics({f"{name}_{key}": value for key, value in _verdict(test).items()})
+    run.artifacts(path, without=(EVENTS_FILE, HAZARD_FILE))  # Large, and they follow from the seed.
     warn(*warnings)
     return Outcome(
         [*report.findings, f"Report: {path / REPORT_FILE}"],

@@ -20,8 +20,8 @@ def run_score(folder: Path, data: Observations, seed: int, tracker: Tracker) -> 
         warnings.append("These are the fit's own data, so the scores flatter it.")
         warn(warnings[0])
     run = tracker.start("score", model_name(fit.spec), run_params(data, fit.spec))
+    run.params({"fit": folder.absolute(), "score_seed": seed})
     scores = score(fit, data, seed)
-    run.metrics(fit.parameters | scores)
     return Outcome(
         parameter_lines(scores, {}),
         fit.parameters,

@@ -15,7 +15,7 @@ from tailfield.platform.outcome import Outcome
 from tailfield.platform.predictors import open_predictor
 from tailfield.platform.serving.address import Address
 from tailfield.platform.serving.server import serving
-from tailfield.platform.tracking import tracking_uri
+from tailfield.platform.tracking.settings import database_of, tracking_uri
 from tailfield.signals import handling
 
 
@@ -38,7 +38,7 @@ def local_copy(model: str) -> Iterator[Path]:
     if Path(model).exists() or not re.match(r"[a-z][a-z0-9+-]+:/", model):
         yield Path(model)
         return
-    from tailfield.platform.tracking.store import database_of
+    from tailfield.platform.tracking import store  # noqa: F401  It sets MLflow up.
 
     uri = tracking_uri()
     if model.startswith(("runs:", "models:")) and not (database_of(uri) or Path()).exists():

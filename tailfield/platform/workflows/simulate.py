@@ -24,6 +24,7 @@ from tailfield.feedback import progress, say, warn
 from tailfield.models.model import Model
 from tailfield.platform.field_files import field_writer, outline
 from tailfield.platform.outcome import Outcome
+from tailfield.platform.tracking import Run, Tracker
 from tailfield.simulators.sampling import Simulation, approximation, in_climate
 
 
@@ -37,7 +38,9 @@ class Settings(NamedTuple):
     compute: Compute
 
 
-def run_simulate(source: Path | dict[str, Any], sites: Sites | None, settings: Settings) -> Outcome:
+def run_simulate(
+    source: Path | dict[str, Any], sites: Sites | None, settings: Settings, tracker: Tracker
+) -> Outcome:
     """`source` is a fit's folder, or the arguments of `make_model`."""
     n, seed, data_units, climate, path, force, compute = settings
     check_suffix(path)
@@ -47,6 +50,7 @@ def run_simulate(source: Path | dict[str, Any], sites: Sites | None, settings: S
     output = Output(path, "simulate", identity(job), force, is_folder=False)
     check_room(n, len(sites), path)
     say(in_words(model, sites))
+    run = start_run(tracker, source, model, sites, data, settings)
     with output.staged() as draft:
         attrs = file_attributes(data, output)
         found = write_simulation(job, draft, compute, units, attrs)
@@ -62,7 +66,29 @@ def run_simulate(source: Path | dict[str, Any], sites: Sites | None, settings: S
     what = f"{n:,} {'exact' if exact else 'approximate'} {'event' if 'risk' in found else 'field'}"
     lines = [f"{what}{'s' * (n > 1)} {scale}: {path}"]
     extra = {"exact": exact, "n": n, "sites": len(sites)}
-    return Outcome(lines, model.parameters, output=path, warnings=warnings, extra=extra)
+    run.metrics({"exact": exact})
+    return Outcome(
+        lines, model.parameters, run_id=run.id, output=path, warnings=warnings, extra=extra
+    )
+
+
+def start_run(
+    tracker: Tracker,
+    source: Path | dict[str, Any],
+    model: Model,
+    sites: Sites,
+    data: Observations | None,
+    settings: Settings,
+) -> Run:
+    """The fields are large and follow from the seed, so the run holds only their path."""
+    params: dict[str, Any] = (
+        {"from": source.absolute()} if isinstance(source, Path) else dict(source)
+    )
+    params |= {} if data is None else {"data_sha256": data.digest()}
+    params |= {name: getattr(settings, name) for name in ("n", "seed", "data_units", "climate")}
+    params |= {"process": model.process.name, "sites": len(sites), "extent": sites.extent()}
+    name = f"{model.process.name} at {len(sites):,} sites"
+    return tracker.start("simulate", name, params | {"output": settings.path.absolute()})
 
 
 def check_suffix(path: Path) -> None:

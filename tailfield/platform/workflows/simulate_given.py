@@ -24,6 +24,7 @@ from tailfield.errors import InputError
 from tailfield.feedback import progress, quiet, say, warn
 from tailfield.platform.field_files import field_writer
 from tailfield.platform.outcome import Outcome
+from tailfield.platform.tracking import Tracker
 from tailfield.platform.workflows import simulate as plain
 from tailfield.simulators.conditional.places import joined, with_covariates_of
 from tailfield.simulators.conditional.simulation import ConditionalSimulation, with_rhat
@@ -38,6 +39,7 @@ def run_simulate_given(
     sites: Sites | None,
     read: Reader,
     settings: plain.Settings,
+    tracker: Tracker,
 ) -> Outcome:
     n, seed, data_units, climate, path, force, compute = settings
     plain.check_suffix(path)
@@ -49,6 +51,8 @@ def run_simulate_given(
     units = data.units if data is not None and job.data_units else ""
     _check_units(given.units, units)
     say(plain.in_words(model, sites))
+    run = plain.start_run(tracker, source, model, sites, data, settings)
+    run.params({"given_sha256": given.digest(), "given_rows": len(given)})
     with output.staged() as draft:
         found, cautions = _write(job, draft, compute, units, plain.file_attributes(data, output))
     warn(*cautions)
@@ -65,8 +69,15 @@ def run_simulate_given(
         "sites": len(sites),
         "rows": len(given),
     }
+    run.metrics({"exact": extra["exact"]})
     return Outcome(
-        lines, model.parameters, metrics=metrics, output=path, warnings=cautions, extra=extra
+        lines,
+        model.parameters,
+        metrics=metrics,
+        run_id=run.id,
+        output=path,
+        warnings=cautions,
+        extra=extra,
     )
 
 

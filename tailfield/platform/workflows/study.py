@@ -1,22 +1,26 @@
 """`study`: scenarios × methods × repeats on Ray, stored as they arrive."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 from tailfield.cluster.compute import RAY_START_SECONDS, Compute
-from tailfield.cluster.resumable import resumable_map
+from tailfield.cluster.resumable import TaskResult, resumable_map
 from tailfield.cluster.store import STORE_FOLDER
 from tailfield.data.outputs import Output
-from tailfield.errors import RunError
+from tailfield.errors import InputError, RunError
 from tailfield.feedback import say, some_of, warn
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.reports.page import REPORT_FILE
 from tailfield.platform.reports.study import measure_table, shown_measures, study_report
 from tailfield.platform.studies import results
 from tailfield.platform.studies.costs import study_seconds, task_needs
-from tailfield.platform.studies.study import Study, run_task
+from tailfield.platform.studies.kept_fits import FITS_FOLDER, KeptFits
+from tailfield.platform.studies.methods import FitMethod, Method
+from tailfield.platform.studies.study import Cell, Study, run_task
 from tailfield.platform.tracking import Tracker
+from tailfield.platform.workflows.study_runs import StudyRuns
 
 RESULTS_FILE = "results.parquet"
 
@@ -35,37 +39,60 @@ def plan_study(study: Study, compute: Compute) -> Outcome:
 
 
 def run_study(
-    study: Study, reduced: bool, path: Path, force: bool, compute: Compute, tracker: Tracker
+    study: Study,
+    reduced: bool,
+    path: Path,
+    force: bool,
+    compute: Compute,
+    tracker: Tracker,
+    keep_fits: bool = False,
 ) -> Outcome:
     output = Output(path, "study", study.identity(), force)
+    tasks = study.tasks()
+    fits, keeping = KeptFits(output, tasks), _keeping_fits(study) if keep_fits else {}
+    if keeping:
+        fits.claim()
+
+    def usable(result: TaskResult) -> bool:
+        return tasks[result.key][:2] not in keeping or bool(result.error) or fits.has(result.key)
+
     say(" ".join(plan_study(study, compute).lines[: 1 if compute.cluster_address else 2]))
+    runs = StudyRuns(study, reduced, tracker)
     finished = resumable_map(
         run_task,
-        study,
-        study.tasks(),
+        replace(study, cells=study.cells | keeping),
+        tasks,
         compute,
         store=path / STORE_FOLDER,
         identity=output.identity,
         label="Study",
         force=force,
         needs=task_needs(study),
+        usable=usable,
+        on_arrival=fits.unpack,
     )
-    table = results.tidy(study, finished)
+    table = results.tidy(study, runs.watching(finished))
+    table = fits.listed(table)
     warnings, failed = _warnings(study, table), int(table["error"].count())
     with output.staged() as folder:
         table.to_parquet(folder / RESULTS_FILE, index=False)
         study_report(study, table, warnings, reduced).write(folder)
+        fits.publish(folder)
+    fits.tidy_up()
+    runs.summarise(table, path)
+    runs.parent.artifacts(path, without=[FITS_FOLDER])
     if failed == len(table):
         raise RunError(f"Every task failed ({table['error'].iloc[0]}); see {path / REPORT_FILE}.")
     metrics = {"tasks": float(len(table)), "failed": float(failed)}
-    run_id = _record(study, table, reduced, metrics, path, tracker)
     warn(*warnings)
     lines = []
     for name in shown_measures(study, table)[:1]:
         wide = measure_table(results.summary(table), name).rename_axis(index=None, columns=name)
         lines = [wide.to_string(line_width=100)]
     lines += [f"Results: {path / RESULTS_FILE}", f"Report: {path / REPORT_FILE}"]
-    return Outcome(lines, metrics=metrics, run_id=run_id, output=path, warnings=tuple(warnings))
+    return Outcome(
+        lines, metrics=metrics, run_id=runs.parent.id, output=path, warnings=tuple(warnings)
+    )
 
 
 def _warnings(study: Study, table: pd.DataFrame) -> list[str]:
@@ -83,28 +110,16 @@ def _warnings(study: Study, table: pd.DataFrame) -> list[str]:
     return found
 
 
-def _record(
-    study: Study,
-    table: pd.DataFrame,
-    reduced: bool,
-    metrics: dict[str, float],
-    path: Path,
-    tracker: Tracker,
-) -> str | None:
-    """One parent run, and a child for each cell with its means and their Monte Carlo errors."""
-    params = {"seed": study.keys.seed, "repeats": study.keys.repeats, "reduced": reduced}
-    parent = tracker.start("study", study.keys.title, params)
-    parent.metrics(metrics)
-    for (scenario, name), rows in table.groupby(results.CELL, sort=False):
-        method, means = study.cells[scenario, name], results.summary(rows).set_index("measure")
-        truth = method.scenario.keys.model_dump(exclude_unset=True, exclude={"fit"})
-        own = {f"scenario_{key}": value for key, value in truth.items()} | method.spec.options()
-        child = tracker.start("cell", f"{scenario} | {name}", own, parent)
-        child.metrics(means["mean"].to_dict() | {"failed": rows["error"].count()})
-        child.metrics(means["error"].dropna().add_suffix("_mc_error").to_dict())
-        child.finish()
-    parent.artifacts(path)
-    return parent.id
+def _keeping_fits(study: Study) -> dict[Cell, Method]:
+    """The cells that have fits, set to hand them over."""
+    cells: dict[Cell, Method] = {
+        cell: replace(method, keep=True)
+        for cell, method in study.cells.items()
+        if isinstance(method, FitMethod)
+    }
+    if not cells:
+        raise InputError("This study's estimators make no fits to keep; leave --keep-fits out.")
+    return cells
 
 
 def _duration(seconds: float) -> str:

@@ -61,7 +61,7 @@ def run_train(
             write_model_card(folder)
             report.write(folder)
     run.metrics(metrics | ending)
-    run.artifacts(path, under="model")
+    run.model(path)
     warn(*report.warnings)
     return Outcome(
         lines=[*report.findings, f"Report: {path / REPORT_FILE}"],

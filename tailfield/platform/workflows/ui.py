@@ -7,8 +7,7 @@ from typing import NoReturn
 
 from tailfield.errors import InputError
 from tailfield.feedback import say
-from tailfield.platform.tracking import tracking_uri
-from tailfield.platform.tracking.store import database_of
+from tailfield.platform.tracking.settings import MLFLOW_SETTINGS, database_of, tracking_uri
 
 
 def open_ui(port: int) -> NoReturn:
@@ -23,5 +22,7 @@ def open_ui(port: int) -> NoReturn:
             raise InputError(f"Port {port} is in use; choose another --port.")
     say(f"Starting MLflow's UI at http://127.0.0.1:{port}; Ctrl-C stops it.")
     where = ["--backend-store-uri", uri, "--host", "127.0.0.1", "--port", str(port), "--workers=1"]
-    environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | dict(os.environ)
+    environment = (
+        MLFLOW_SETTINGS | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | dict(os.environ)
+    )
     os.execve(sys.executable, [sys.executable, "-m", "mlflow", "server", *where], environment)

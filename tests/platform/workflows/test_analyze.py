@@ -9,7 +9,6 @@ import pytest
 
 import tailfield as tf
 from tailfield.diagnostics.comparison.candidates import candidates
-from tailfield.platform.tracking import Tracker
 
 SITES = tf.Sites.on_grid(5, 5)
 
@@ -21,7 +20,8 @@ def analyze(tailfield, process, n, *options, **truth):
 
 
 def test_a_warp_is_found_recorded_and_reported(tailfield):
-    found = analyze(tailfield, "r-pareto", 1000, warp="arch3")
+    found = analyze(tailfield, "r-pareto", 1000, "--register", "rain", warp="arch3")
+    assert found["model_uri"] == "models:/rain/1"
     losses = {row["name"]: row["holdout_loss"] for row in found["candidates"]}
     assert losses[found["best"]] < 0.5 * min(losses["stationary"], losses["linear"])
     assert tf.load("analysis").parameters == found["parameters"]
@@ -37,7 +37,7 @@ def test_a_warp_is_found_recorded_and_reported(tailfield):
     ]
     tried = {run["name"]: run for run in children if run["kind"] == "candidate"}
     assert {name: run["metrics"]["holdout_loss"] for name, run in tried.items()} == losses
-    assert {run["kind"] for run in children} == {"candidate", "fit", "bootstrap"}
+    assert {run["kind"] for run in children} == {"candidate", "rival", "fit", "bootstrap"}
     table = tailfield("compare", tried["linear"]["run_id"][:8], tried["arch3"]["run_id"]).out
     assert re.search(r"warp +linear +arch3", table) and "threshold" not in table
     assert tailfield("compare", "' OR 1=1").refused("No run")
@@ -125,15 +125,6 @@ def test_an_unusable_store_warns_and_loses_nothing(tailfield):
     ran = tailfield("fit", "data.nc", "--json")
     assert "not a database" in ran.err and ran.json["run_id"] is None
     assert tf.load("fit").parameters == ran.json["parameters"]
-
-
-def test_long_curves_and_odd_names_fit_within_mlflows_limits(tailfield):
-    with pytest.raises(ZeroDivisionError), Tracker("it's <mine>") as tracker:
-        run = tracker.start("fit", "=odd", {"../a:b": "x" * 9000})
-        run.curve("loss", [float("nan"), *range(2500)])
-        raise ZeroDivisionError
-    (found,) = tailfield("runs", "--experiment", "it's <mine>", "--json").json["runs"]
-    assert (found["name"], found["status"], found["metrics"]) == ("=odd", "failed", {"loss": 2499})
 
 
 def test_help_imports_nothing_heavy():

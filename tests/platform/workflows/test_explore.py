@@ -21,7 +21,9 @@ def test_explore_reports_gaps_seasons_and_faulty_sites(tailfield, tmp_path):
     data.values[:40, 1], data.values[:, 2] = np.nan, 7
     data.values[180:, 3] += 15
     to_dataset(data).to_netcdf("monthly.nc")
-    found = tailfield("explore", "monthly.nc", "--seasonal", "--no-smooth-margins", "--json").json
+    found = tailfield(
+        "explore", "--no-track", "monthly.nc", "--seasonal", "--no-smooth-margins", "--json"
+    ).json
     assert found["failing_sites"][0] == "<b>$3$"
     assert any("constant: <b>$2$" in warning for warning in found["warnings"])
     page = (tmp_path / "explore/report.html").read_text()

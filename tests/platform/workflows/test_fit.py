@@ -33,7 +33,7 @@ def test_fit_predict_and_score_recover_the_truth(tailfield, files, tmp_path):
     new = pd.DataFrame({"site": list("abc"), "x": [10, 35, 80], "y": [20, 60, 45]})
     new.to_csv("new.csv", index=False)
     shutil.move("fit", "moved")
-    assert tailfield("predict", "moved", "--sites", "new.csv").status == 0
+    assert tailfield("predict", "--no-track", "moved", "--sites", "new.csv").status == 0
     predicted = xr.load_dataset("prediction.nc")
     true = TRUTH.chi(tf.Sites.from_coords(new[["x", "y"]], new["site"]))
     np.testing.assert_allclose(predicted["chi"], true, atol=0.08)

@@ -30,7 +30,15 @@ def test_levels_at_new_sites_in_another_climate(tailfield, folder, fit):
         "sites.csv"
     )
     ran = tailfield(
-        "predict", folder, "--sites", "sites.csv", "--years", "10,50", "--climate", 1990
+        "predict",
+        "--no-track",
+        folder,
+        "--sites",
+        "sites.csv",
+        "--years",
+        "10,50",
+        "--climate",
+        1990,
     )
     found = xr.load_dataset("prediction.nc")
     assert "climate of 1990" in ran.out and "climate of 1990" in Path("prediction.html").read_text()
@@ -45,7 +53,7 @@ def test_levels_at_new_sites_in_another_climate(tailfield, folder, fit):
 
 def test_a_grid_is_mapped_and_a_user_s_page_is_spared(tailfield, folder):
     Path("prediction.html").write_text("mine")
-    asked = ("predict", folder, "--grid", "60x40", "--years", 20)
+    asked = ("predict", "--no-track", folder, "--grid", "60x40", "--years", 20)
     assert tailfield(*asked).refused("prediction.html exists")
     assert tailfield(*asked, "-o", "grid.nc").status == 0
     found = xr.load_dataset("grid.nc")

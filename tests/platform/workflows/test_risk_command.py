@@ -37,7 +37,9 @@ def test_risk_writes_and_records_its_figures(tailfield, saved, tmp_path):
     assert xr.load_dataset("risk/events.nc")["weight"].to_series().to_dict() == {"2": 1, "8": 3}
     assert "block maxima" in (tmp_path / "risk/report.html").read_text()
     run = mlflow.MlflowClient(tracking_uri()).get_run(found["run_id"])
-    assert run.data.metrics == found["metrics"] and run.info.status == "FINISHED"
+    assert found["metrics"].items() <= run.data.metrics.items() and run.info.status == "FINISHED"
+    for name, (low, _) in found["intervals"].items():
+        assert run.data.metrics.get(f"{name}_low") == low
 
 
 def test_a_failed_back_test_comes_first_and_rivals_stand_beside_it(tailfield, tmp_path):

@@ -28,7 +28,7 @@ def test_ray_goes_on_from_a_checkpoint_to_the_network_of_one_process(tailfield):
     from tailfield.platform.tracking.store import open_store
 
     interrupt_a_run(Path("net"))
-    found = tailfield(*COMMAND, "--json").json
+    found = tailfield(*COMMAND, "--register", "net", "--json").json
     assert (found["resumed_from_step"], found["steps"]) == (2, 50)
     values = SPEC.prior.simulate(5, 1).values
     on_ray, here = load_network("net").estimate(values), Network.train(SPEC).estimate(values)
@@ -36,6 +36,7 @@ def test_ray_goes_on_from_a_checkpoint_to_the_network_of_one_process(tailfield):
     assert "Rank histograms" in Path("net/report.html").read_text()
     assert not Path("net", TRAINING_FOLDER).exists()
     client, _ = open_store(tracking_uri())
+    assert client.get_model_version("net", 1).run_id == found["run_id"]
     curve = client.get_metric_history(found["run_id"], "validation_loss")
     assert sorted(point.step for point in curve) == list(range(2, 51, 2))
     assert "model/MLmodel" in [

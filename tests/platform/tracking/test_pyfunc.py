@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import mlflow
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,9 +15,14 @@ from tailfield.platform.workflows.serve import local_copy
 from tests.estimators.networks.small import FOLDER, fields, network
 
 
-def test_networks_and_fits_load_from_runs_and_from_the_registry(tailfield, monkeypatch):
+def test_networks_and_fits_load_from_runs_and_from_the_registry(tailfield, client, monkeypatch):
     grid = ["--grid", "4x3", "-n", 50, "--range", 0.5, "--smoothness", 1, "--workers", 1]
-    assert tailfield("simulate", "--process", "brown-resnick", *grid, "-o", "z.nc").status == 0
+    assert (
+        tailfield(
+            "simulate", "--no-track", "--process", "brown-resnick", *grid, "-o", "z.nc"
+        ).status
+        == 0
+    )
     fitted = tailfield("fit", "z.nc", "--process", "brown-resnick", "--margins", "none", "--json")
     with Tracker("tailfield") as tracker:
         run = tracker.start("train", "stored", {})
@@ -24,8 +30,6 @@ def test_networks_and_fits_load_from_runs_and_from_the_registry(tailfield, monke
         runs = {"net": run.id, "fit": fitted.json["run_id"]}
     with pytest.raises(InputError, match="cannot fetch"), local_copy("models:/none/1"):
         pass
-    import mlflow
-
     monkeypatch.setenv("MLFLOW_TRACKING_URI", tracking_uri())
     try:
         for name, run_id in runs.items():

@@ -1,0 +1,102 @@
+"""The fits of a study with `--keep-fits`. A worker packs each, and the driver writes it."""
+
+import base64
+import io
+import os
+import re
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from tailfield.cluster.resumable import TaskResult
+from tailfield.data.outputs import STAMP_FILE, Output, written_entries
+from tailfield.errors import InputError
+from tailfield.estimators.result import Fit
+from tailfield.estimators.storage import FIT_FILE, save_fit
+
+FITS_FOLDER = "fits"
+PACKED = "packed_fit"  # Its place among a task's measures.
+_ARRIVALS = ".tailfield-fits"
+_LONGEST_NAME = 60
+
+
+def packed(fit: Fit) -> str:
+    """The fit's folder as text, since a task's result is JSON."""
+    with tempfile.TemporaryDirectory() as scratch:
+        save_fit(fit, Path(scratch, "fit"))
+        content = io.BytesIO()
+        with zipfile.ZipFile(content, "w") as archive:
+            for file in Path(scratch, "fit").rglob("*"):
+                archive.write(file, file.relative_to(Path(scratch, "fit")))
+    return base64.b64encode(content.getvalue()).decode()
+
+
+class KeptFits:
+    """Fits wait in a hidden folder until the study's output is written, and then join it."""
+
+    def __init__(self, output: Output, tasks: Mapping[str, tuple[str, str, int]]) -> None:
+        self.output, self.tasks = output, tasks
+        self.arrivals = output.path / _ARRIVALS / output.stamp.replace(":", "-")
+        self.homes = [self.arrivals, *([output.path] if output.is_written() else [])]
+        cells = dict.fromkeys(task[:2] for task in tasks.values())
+        self.folders = {
+            cell: f"{number}-" + re.sub(r"[^A-Za-z0-9]+", "-", " ".join(cell))[:_LONGEST_NAME]
+            for number, cell in enumerate(cells, 1)
+        }
+
+    def claim(self) -> None:
+        folder = self.output.path / FITS_FOLDER
+        stamped = (self.output.path / STAMP_FILE).exists()
+        if folder.exists() and not (stamped and folder in written_entries(self.output.path)):
+            raise InputError(f"{folder} is not Tailfield's; move it, or choose another -o.")
+
+    def place(self, key: str) -> str:
+        """Within the output: fits/CELL/REPEAT."""
+        scenario, method, repeat = self.tasks[key]
+        return f"{FITS_FOLDER}/{self.folders[scenario, method].rstrip('-')}/{repeat}"
+
+    def has(self, key: str) -> bool:
+        return any((home / self.place(key) / FIT_FILE).is_file() for home in self.homes)
+
+    def unpack(self, result: TaskResult) -> TaskResult:
+        """Write the result's fit, and return the result without it."""
+        if PACKED not in (result.value or ()):
+            return result
+        measures, folder = dict(result.value), self.arrivals / self.place(result.key)
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        content = io.BytesIO(base64.b64decode(measures.pop(PACKED)))
+        with tempfile.TemporaryDirectory(dir=self.arrivals) as scratch:
+            zipfile.ZipFile(content).extractall(Path(scratch, "fit"))
+            Path(scratch, "fit").rename(folder)
+        return replace(result, value=measures)
+
+    def listed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The results, with each one's folder in a column `fit` if any fit is kept."""
+        places = {task: self.place(key) for key, task in self.tasks.items() if self.has(key)}
+        rows = zip(table["scenario"], table["method"], table["repeat"], strict=True)
+        column = pd.array([places.get(row) for row in rows], dtype="string")
+        return table.assign(fit=column) if places else table
+
+    def publish(self, draft: Path) -> None:
+        """Also those of earlier runs of this study, so that running it again loses none."""
+        ours = written_entries(self.output.path) if self.output.is_written() else []
+        earlier = [folder for folder in ours if folder.name == FITS_FOLDER]
+        for folder in filter(Path.is_dir, [*earlier, self.arrivals / FITS_FOLDER]):
+            shutil.copytree(folder, draft / FITS_FOLDER, copy_function=_link, dirs_exist_ok=True)
+
+    def tidy_up(self) -> None:
+        shutil.rmtree(self.output.path / _ARRIVALS, ignore_errors=True)
+
+
+def _link(source: str, target: str) -> None:
+    Path(target).unlink(missing_ok=True)
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copy2(source, target)
