@@ -27,8 +27,10 @@ MEANINGS = {
     "mse_smoothness": "the mean squared error of the smoothness; lower is better",
     "mse_theta": "the integrated squared error of θ(h); lower is better",
     "energy_score": "the energy score of range and smoothness; lower is better",
+    "rejected": "the share of fits that the parametric bootstrap rejects at the 5% level",
     "seconds": "the time to fit and to score, on one thread",
 }
+_COVERED, _WIDTH = "_bootstrap_covered", "_bootstrap_width"
 _SCENARIOS_A_TABLE, _MOST_PANELS = 6, 24
 
 
@@ -61,6 +63,8 @@ def study_report(study: Study, table: pd.DataFrame, warnings: list[str], reduced
         if (means["measure"] == name).any():
             _add_measure(report, means, name)
     add_recovery_maps(report, study, table)
+    if means["measure"].str.endswith(_WIDTH).any():
+        _add_intervals(report, means)
     report.section("Every cell")
     cells = table.groupby(CELL, sort=False).agg(
         repeats=("repeat", "size"),
@@ -103,7 +107,36 @@ def _meaning(name: str) -> str:
         return f"the share of repeats in which a method has the lowest {name[7:]}; higher is better"
     if name.endswith("_above_lowest"):
         return f"how far {name[:-13]} lies above the lowest of its repeat; lower is better"
+    if name.endswith(_COVERED):
+        return f"how often the 95% bootstrap interval holds the true {name.removesuffix(_COVERED)}"
+    if name.endswith(_WIDTH):
+        return f"the width of the 95% bootstrap interval of {name.removesuffix(_WIDTH)}"
     return MEANINGS.get(name, name)
+
+
+def interval_table(means: pd.DataFrame) -> pd.DataFrame:
+    """A row for each cell and quantity that was bootstrapped, with coverage and width as text."""
+    texts = means.assign(text=list(map(with_error, means["mean"], means["error"])))
+    covered, widths = (
+        texts[texts["measure"].str.endswith(end)].assign(
+            quantity=texts["measure"].str.removesuffix(end)
+        )
+        for end in (_COVERED, _WIDTH)
+    )
+    keys, position = [*CELL, "quantity"], widths.groupby(CELL, sort=False).ngroup()
+    table = widths.iloc[np.argsort(position, kind="stable")][[*keys, "repeats", "text"]]
+    table = table.merge(covered[[*keys, "text"]].rename(columns={"text": "coverage"}), how="left")
+    return table.rename(columns={"text": "width"})[[*keys, "coverage", "width", "repeats"]]
+
+
+def _add_intervals(report: Report, means: pd.DataFrame) -> None:
+    report.section("Bootstrap intervals")
+    report.table(
+        interval_table(means).fillna("–"),
+        "How often the 95% interval holds the truth, and its mean width. A dash marks a quantity "
+        "that has no true value in the scenario. chi_mean is χ averaged over pairs, and chi_near "
+        "over the nearest tenth.",
+    )
 
 
 def _add_measure(report: Report, means: pd.DataFrame, name: str) -> None:

@@ -63,7 +63,9 @@ def _method_seconds(method: Method) -> float:
     scoring = (
         5e-4 * keys.test_sites**2 * (method.scenario.on_all_sites and keys.process == spec.process)
     )
-    return 0.1 + scoring + spec.estimator.seconds(spec, sites, keys.n)
+    fitting, resampling = spec.estimator.seconds(spec, sites, keys.n), method.resampling
+    replicate = fitting + resampling.parametric * (0.02 + _draw_seconds(method.scenario))
+    return 0.1 + scoring + fitting + resampling.bootstrap * replicate
 
 
 def _amortised_seconds(spec: NetworkSpec, tests: int) -> float:

@@ -25,7 +25,9 @@ from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
+from tailfield.platform.studies.coverage import BootstrapKeys
 from tailfield.platform.studies.entries import Table, validated
+from tailfield.platform.studies.identity import lasting_text
 from tailfield.platform.studies.kept_fits import PACKED, packed
 from tailfield.platform.studies.scenarios import ModelScenario, PriorScenario, Sample, Scenario
 from tailfield.simulators.sampling import Simulation
@@ -45,12 +47,14 @@ class FitMethod:
     scenario: ModelScenario
     spec: FitSpec
     true_regions: bool
+    resampling: BootstrapKeys
     keep: bool = False  # The fit then travels with its measures.
 
     @classmethod
     def of(cls, scenario: ModelScenario, table: Table) -> FitMethod:
         """The spec is checked, and its defaults filled, on noise of the scenario's shape."""
         keys, rng = scenario.keys.fit | table, np.random.default_rng(0)
+        own = {name: keys.pop(name) for name in BootstrapKeys.model_fields if name in keys}
         if true_regions := keys.get("region_labels") == "true":
             keys["region_labels"] = {}
         sites = scenario.sites.take(scenario.split(rng)[0])
@@ -59,12 +63,18 @@ class FitMethod:
             raise InputError("The scenario has no true regions; use regions = N instead.")
         noise = np.lib.stride_tricks.sliding_window_view(1 / rng.random(job.n + len(sites)), job.n)
         like = job.observations(noise[: len(sites)].T, job.truth())
-        spec = check(like, validated(FitSpec, keys, (*_ENTRY_KEYS, "estimator")), resampled=True)
+        others = (*_ENTRY_KEYS, "estimator", *BootstrapKeys.model_fields)
+        spec = check(like, validated(FitSpec, keys, others), resampled=True)
         check_for_fitting(like.take_times(np.arange(min(job.n, _CHECKED_ROWS))), bool(spec.nugget))
         time_blocks(like, spec.block)
         if "events" in spec.family.rows and job.n * (1 - (spec.threshold or 0)) < FEWEST_EVENTS:
             raise InputError(f"A fit needs {FEWEST_EVENTS} events; raise n, or lower threshold.")
-        return cls(scenario, spec, true_regions)
+        (resampling := validated(BootstrapKeys, own)).check(like, spec)
+        return cls(scenario, spec, true_regions, resampling)
+
+    def identity(self) -> list[str]:
+        settings = [self.spec, self.resampling] if self.resampling.bootstrap else [self.spec]
+        return list(map(lasting_text, settings))
 
     def run(self, sample: Sample, seed: int) -> Measures:
         data, truth = sample.train, self.scenario.truth
@@ -79,6 +89,7 @@ class FitMethod:
         measures |= _recovery(found, truth, sample.test or data) | found.metrics
         if "swr" in measures:
             measures |= recovery_maps(found.model, truth, self.scenario.sites)
+        measures |= self.resampling.measures(found, self.scenario, spec.seed)
         if sample.test is not None:
             measures |= _test_scores(found, truth, sample.test, seed)
         if self.keep:
@@ -133,6 +144,9 @@ class AmortisedMethod:
         return cls(
             scenario, validated(NetworkSpec, keys | {"prior": scenario.training}, _ENTRY_KEYS)
         )
+
+    def identity(self) -> list[str]:
+        return [lasting_text(self.spec)]
 
     def run(self, fields: Fields, seed: int) -> Measures:
         """`implied_…` scores the θ(h) of the energy network's parameters, not its direct one.

@@ -16,6 +16,7 @@ from tailfield.diagnostics.recovery import MAPS
 from tailfield.errors import InputError
 from tailfield.estimators.settings import STRICT
 from tailfield.platform.studies.entries import entries, read_table, sized, validated, within
+from tailfield.platform.studies.identity import lasting_fields
 from tailfield.platform.studies.methods import Measures, Method, make_method
 from tailfield.platform.studies.scenarios import ModelScenario, Scenario, make_scenario
 
@@ -51,8 +52,8 @@ class Study:
     def identity(self) -> dict[str, Any]:
         """What decides a task's result. More repeats only add tasks, so they are no part of it."""
         cells = [
-            [cell, method.scenario.keys.model_dump(), _places(method.scenario), repr(method.spec)]
-            for cell, method in self.cells.items()
+            [cell, lasting_fields(own.scenario.keys), _places(own.scenario), *own.identity()]
+            for cell, own in self.cells.items()
         ]
         return {"seed": self.keys.seed, "cells": cells}
 

@@ -41,6 +41,20 @@ def reference_sites(sites: Sites, names: Sequence[str] = ()) -> np.ndarray:
     return inner[spread_subset(points[inner], 4)][-3:]
 
 
+def resampled_groups(data: Observations, block: str | None) -> list[np.ndarray]:
+    """The rows of each block."""
+    labels = time_blocks(data, block)
+    labels = np.arange(len(data)) if labels is None else labels
+    order = np.argsort(labels, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    if len(groups) < _FEWEST_BLOCKS:
+        raise InputError(
+            f"The data have only {len(groups)} blocks to resample; "
+            "give a shorter --block, or --block 1 if the rows are independent."
+        )
+    return groups
+
+
 @dataclass(frozen=True, eq=False)
 class Resampler:
     """A replicate is named by its site draw (None for all sites) and its number in that draw."""
@@ -53,21 +67,12 @@ class Resampler:
     parametric: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        if len(self.groups) < _FEWEST_BLOCKS:
-            raise InputError(
-                f"The data have only {len(self.groups)} blocks to resample; "
-                "give a shorter --block, or --block 1 if the rows are independent."
-            )
+        _ = self.groups
         self.fit.data.sites.index(self.references)
 
     @cached_property
     def groups(self) -> list[np.ndarray]:
-        """The rows of each block."""
-        labels = time_blocks(self.fit.data, self.block or self.fit.spec.block)
-        rows = np.arange(len(self.fit.data))
-        labels = rows if labels is None else labels
-        order = np.argsort(labels, kind="stable")
-        return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+        return resampled_groups(self.fit.data, self.block or self.fit.spec.block)
 
     @cached_property
     def mapped(self) -> tuple[np.ndarray, np.ndarray]:
@@ -118,19 +123,16 @@ class Resampler:
         return "Times are resampled one by one, as if independent; --block keeps runs together."
 
     def summary(self, model: Model) -> dict[str, float]:
-        """The parameters, and χ averaged over all pairs and over the nearest tenth of them."""
-        sites, (first, second, near) = self.fit.data.sites, self._pairs
-        chi = model.pair_chi(sites, first, second, chi_level(self.fit.spec))
+        """The quantities that get intervals."""
         shared = model.margins.coefficients() if model.margins else {}
         slopes = {name: estimate for name, (estimate, _, _) in shared.items()}
-        return (
-            self._comparable(model.parameters)
-            | slopes
-            | {
-                "chi_mean": float(chi.mean()),
-                "chi_near": float(chi[near].mean()),
-            }
-        )
+        return self._comparable(model.parameters) | slopes | self.chi_summary(model)
+
+    def chi_summary(self, model: Model) -> dict[str, float]:
+        """χ averaged over all pairs, and over the nearest tenth of them."""
+        sites, (first, second, near) = self.fit.data.sites, self._pairs
+        chi = model.pair_chi(sites, first, second, chi_level(self.fit.spec))
+        return {"chi_mean": float(chi.mean()), "chi_near": float(chi[near].mean())}
 
     def chi_maps(self, model: Model) -> np.ndarray:
         references, shown = self.mapped
