@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from tailfield.kernel_cache import ensure_kernel_cache
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [  # noqa: F405
     "Fit", "FitSpec", "InputError", "Model", "Observations", "RunError", "Sites", "attribute",
     "bootstrap", "estimate", "fit", "load", "model", "open", "predict", "risk", "save", "score",

@@ -3,8 +3,10 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -14,25 +16,43 @@ from tailfield import __version__
 from tailfield.errors import InputError, RunError
 
 STORE_FOLDER = ".tailfield-tasks"
+_RESULTS_FILE = "results.jsonl"
+_FIRST_VERSION = "0.1.0"  # Its stores do not name it.
 
 
 class TaskStore:
-    """An append-only file. A line that a crash or a full disk tore counts as never written."""
+    """An append-only file. A line that a crash or a full disk tore counts as never written.
 
-    def __init__(self, path: Path, file: BinaryIO) -> None:
-        self.path, self.file = path, file
+    Its results are all of one `version`: another's store can be read, but must be renewed to grow.
+    """
+
+    def __init__(self, path: Path, identity: Any) -> None:
+        self.path, self.identity, self.version = path, identity, stored_version(path.parent)
+        self.file: BinaryIO = path.open("ab", buffering=0)
 
     def records(self) -> Iterator[dict[str, Any]]:
-        with self.path.open("rb") as lines:
-            for line in lines:
-                try:
-                    record = json.loads(line)
-                except ValueError:
-                    continue
-                if isinstance(record, dict):
-                    yield record
+        return _records(self.path)
+
+    def renew(self, records: Iterable[dict[str, Any]]) -> Path:
+        """Become this version's store, with these records. Returns a copy of the old file."""
+        old, draft = self.path.with_stem(f"results-{self.version}"), self.path.with_suffix(".draft")
+        lines = map(json.dumps, [_header(__version__, self.identity), *records])
+        try:
+            shutil.copyfile(self.path, old)
+            with draft.open("w") as file:
+                file.writelines(f"\n{line}" for line in lines)
+                file.flush()
+                os.fsync(file.fileno())
+            self.file.close()
+            draft.replace(self.path)
+            self.file, self.version = self.path.open("ab", buffering=0), __version__
+        except OSError as error:
+            raise _unwritable(self.path.parent, error) from error
+        return old
 
     def add(self, record: dict[str, Any]) -> None:
+        if self.version != __version__:
+            raise _foreign(self.path.parent, f"results of Tailfield {self.version}")
         line = b"\n" + json.dumps(record).encode()  # The break comes first, to end a torn line.
         try:
             while line:
@@ -44,15 +64,16 @@ class TaskStore:
 
 
 @contextmanager
-def open_store(folder: Path, identity: Any, force: bool) -> Iterator[TaskStore]:
-    """Hold the store for one command. Another run's results are refused, or dropped by `force`."""
-    text = json.dumps([__version__, identity], sort_keys=True, default=str)
-    header, path = {"run": hashlib.sha256(text.encode()).hexdigest()}, folder / "results.jsonl"
+def open_store(
+    folder: Path, identity: Any, force: bool, any_version: bool = True
+) -> Iterator[TaskStore]:
+    """Hold the store for one command. Another run's results are refused, or dropped by `force`;
+    so are another version's, unless `any_version` will do."""
     lock = FileLock(folder / "lock")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=0)
-        file = path.open("ab", buffering=0)
+        store = TaskStore(folder / _RESULTS_FILE, identity)
     except Timeout:
         raise InputError(
             f"Another command is working in {folder.parent}; wait for it, or choose another -o."
@@ -61,20 +82,52 @@ def open_store(folder: Path, identity: Any, force: bool) -> Iterator[TaskStore]:
         lock.release()
         raise _unwritable(folder, error) from error
     try:
-        store = TaskStore(path, file)
         records = store.records()
-        if next(records, None) != header:
+        same_run = next(records, None) == _header(store.version, identity)
+        if not same_run or (store.version != __version__ and (force or not any_version)):
             if next(records, None) is not None and not force:
-                raise InputError(
-                    f"{folder.parent} holds results for other settings, other data or another "
-                    "version; choose another -o, or pass --force to start afresh."
+                whose = (
+                    f"of Tailfield {store.version}" if same_run else "for other settings or data"
                 )
-            file.truncate(0)
-            store.add(header)
+                raise _foreign(folder, f"results {whose}")
+            store.file.truncate(0)
+            store.version = __version__
+            store.add(_header(__version__, identity))
         yield store
     finally:
-        file.close()
+        store.file.close()
         lock.release()
+
+
+def stored_version(folder: Path) -> str:
+    """The version that wrote the store in this folder; this one, if there is no store."""
+    with suppress(OSError, StopIteration):
+        version = str(next(_records(folder / _RESULTS_FILE)).get("version", _FIRST_VERSION))
+        return re.sub(r"[^\w.+]", "", version)[:40]  # It becomes part of a file's name.
+    return __version__
+
+
+def _header(version: str, identity: Any) -> dict[str, str]:
+    text = json.dumps([version, identity], sort_keys=True, default=str)
+    named = {} if version == _FIRST_VERSION else {"version": version}
+    return {"run": hashlib.sha256(text.encode()).hexdigest()} | named
+
+
+def _records(path: Path) -> Iterator[dict[str, Any]]:
+    with path.open("rb") as lines:
+        for line in lines:
+            try:
+                record = json.loads(line)
+            except ValueError:
+                continue
+            if isinstance(record, dict):
+                yield record
+
+
+def _foreign(folder: Path, what: str) -> InputError:
+    return InputError(
+        f"{folder.parent} holds {what}; choose another -o, or pass --force to start afresh."
+    )
 
 
 def _unwritable(folder: Path, error: OSError) -> RunError:

@@ -56,7 +56,7 @@ class TrainingStore:
 def open_training(output: Path, spec: NetworkSpec, force: bool) -> Iterator[TrainingStore]:
     """Hold the store in `output` for one command, and remove it once the block has succeeded."""
     folder = output / TRAINING_FOLDER
-    with open_store(folder, spec.options(), force) as log:
+    with open_store(folder, spec.options(), force, any_version=False) as log:
         if len(list(log.records())) < 2:  # No checkpoint of this run, so any file is another's.
             for path in folder.glob("*.safetensors"):
                 path.unlink()

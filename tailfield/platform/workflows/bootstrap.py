@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from tailfield.cluster.compute import Compute, Needs
+from tailfield.cluster.earlier_runs import carry_over
 from tailfield.cluster.resumable import resumable_map
 from tailfield.cluster.store import STORE_FOLDER
 from tailfield.data.outputs import Output
@@ -40,19 +41,16 @@ def resample(
     draws = [None] if site_draws is None else range(site_draws)
     tasks = {f"{draw}-{number}": (draw, number) for draw in draws for number in range(count)}
     say(f"Bootstrap: {len(tasks)} replicates. {resampler.in_words()}")
-    results = resumable_map(
-        replicate_record,
-        resampler,
-        tasks,
-        compute,
-        store=None if output is None else output.path / STORE_FOLDER,
-        identity=output and output.identity,
-        label="Bootstrap",
-        force=output is not None and output.force,
-        needs=_needs(resampler.fit),
-    )
+    work, notes = (replicate_record, resampler, tasks, compute), []
+    options: dict[str, Any] = {"store": None, "identity": None, "needs": _needs(resampler.fit)}
+    if output is not None:
+        store = output.path / STORE_FOLDER
+        options |= {"store": store, "identity": output.identity, "force": output.force}
+        notes = carry_over(*work, **options)
+    results = resumable_map(*work, label="Bootstrap", **options)
     found = {result.key: result.error or result.value for result in results}
-    return Bootstrap.of(resampler, {task: found[key] for key, task in tasks.items()})
+    done = Bootstrap.of(resampler, {task: found[key] for key, task in tasks.items()})
+    return replace(done, warnings=(*notes, *done.warnings))
 
 
 def run_bootstrap(

@@ -6,8 +6,9 @@ from pathlib import Path
 import pandas as pd
 
 from tailfield.cluster.compute import RAY_START_SECONDS, Compute
+from tailfield.cluster.earlier_runs import carry_over
 from tailfield.cluster.resumable import TaskResult, resumable_map
-from tailfield.cluster.store import STORE_FOLDER
+from tailfield.cluster.store import STORE_FOLDER, stored_version
 from tailfield.data.outputs import Output
 from tailfield.errors import InputError, RunError
 from tailfield.feedback import say, some_of, warn
@@ -57,6 +58,7 @@ def run_study(
         return tasks[result.key][:2] not in keeping or bool(result.error) or fits.has(result.key)
 
     say(" ".join(plan_study(study, compute).lines[: 1 if compute.cluster_address else 2]))
+    notes = _carry_over(study, output, compute, bool(keeping))
     runs = StudyRuns(study, reduced, tracker)
     finished = resumable_map(
         run_task,
@@ -73,7 +75,8 @@ def run_study(
     )
     table = results.tidy(study, runs.watching(finished))
     table = fits.listed(table)
-    warnings, failed = _warnings(study, table), int(table["error"].count())
+    table.attrs["package_version"] = stored_version(path / STORE_FOLDER)
+    warnings, failed = notes + _warnings(study, table), int(table["error"].count())
     with output.staged() as folder:
         table.to_parquet(folder / RESULTS_FILE, index=False)
         study_report(study, table, warnings, reduced).write(folder)
@@ -92,6 +95,22 @@ def run_study(
     lines += [f"Results: {path / RESULTS_FILE}", f"Report: {path / REPORT_FILE}"]
     return Outcome(
         lines, metrics=metrics, run_id=runs.parent.id, output=path, warnings=tuple(warnings)
+    )
+
+
+def _carry_over(study: Study, output: Output, compute: Compute, keeping: bool) -> list[str]:
+    """Another version's results are kept or done anew cell by cell."""
+    return carry_over(
+        run_task,
+        study,
+        study.tasks(),
+        compute,
+        store=output.path / STORE_FOLDER,
+        identity=output.identity,
+        force=output.force,
+        needs=task_needs(study),
+        kind=lambda task: task[:2],
+        will_change=keeping,
     )
 
 
