@@ -68,7 +68,7 @@ class Courier:
         if not (lacking := in_words([*self.dropped, *self.pending.values()])):
             return None
         sentence = f"MLflow could not record {lacking} ({self.cause}); the result is not affected."
-        if not self.lasting and self.backlog.keep(self.pending.values()):
+        if self.backlog.keep(self.pending.values(), self.lasting) and not self.lasting:
             late = any(order["order"] == "register" for order in self.pending.values())
             sentence += " The next command in this experiment tries again"
             sentence += ", but does not register the model." if late else "."

@@ -20,6 +20,7 @@ from tailfield.platform.tracking.orders import Backlog, Order, now, parsed
 from tailfield.platform.tracking.settings import patience, tracking_uri
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
+_LABELS = ("number", "late")  # On an order, beside its arguments.
 _SHARE_FOR_ONE_ORDER = 0.8  # Of the driver's patience, so that the orders behind it still arrive.
 
 
@@ -70,6 +71,7 @@ class Delivery:
 
         self.writer, self.inbox, self.replies = Writer(uri, experiment), inbox, replies
         self.opened, self.pause, self.last_done = False, _FIRST_PAUSE, 0.0
+        self.lasting = False
         self.failing: set[str] = set()  # Kinds of order that are not waited for a second time.
 
     def run(self) -> None:
@@ -80,7 +82,7 @@ class Delivery:
                 except _Abandoned:
                     left = [order for rest in batches[k:] for order in rest]
                     backlog = Backlog(self.writer.uri, self.writer.experiment)
-                    backlog.keep([*left, *self.inbox.orders])
+                    backlog.keep([*left, *self.inbox.orders], self.lasting)
                     return
                 self.pause, self.last_done = _FIRST_PAUSE, time.monotonic()
                 self._reply(done=[order["number"] for order in batch], **ending)
@@ -89,7 +91,7 @@ class Delivery:
         """An outage is sat out. An order that fails while the store answers is dropped in time."""
         from tailfield.platform.tracking.store import cause_of, may_pass
 
-        arguments = {name: value for name, value in batch[0].items() if name != "number"}
+        arguments = {name: value for name, value in batch[0].items() if name not in _LABELS}
         if (kind := arguments.pop("order")) == "log":
             arguments["points"] = [point for order in batch for point in order["points"]]
         if not self.opened:
@@ -132,15 +134,15 @@ class Delivery:
                 away = True
             else:
                 self.opened = True
+                if away:
+                    self._reply(trouble="")
                 return away
 
     def _rest(self, cause: str, lasting: bool) -> None:
         self._reply(trouble=cause, lasting=lasting)
-        if self.inbox.ended is not None:
-            if lasting:
-                sys.exit()
-            if time.monotonic() - max(self.inbox.ended, self.last_done) > patience():
-                raise _Abandoned
+        self.lasting, alone = lasting, self.inbox.ended
+        if alone and (lasting or time.monotonic() - max(alone, self.last_done) > patience()):
+            raise _Abandoned
         time.sleep(self.pause)
         self.pause = min(2 * self.pause, _LONGEST_PAUSE)
 

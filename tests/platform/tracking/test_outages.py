@@ -2,7 +2,9 @@
 
 import re
 import shlex
+import sqlite3
 from collections import Counter
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,7 @@ from click.testing import CliRunner
 from mlflow import MlflowClient, experiments
 from mlflow.exceptions import MlflowException, RestException
 
+import tailfield as tf
 from tailfield.errors import InputError
 from tailfield.platform.tracking import Tracker
 from tailfield.platform.tracking.store import cause_of, may_pass
@@ -56,6 +59,19 @@ def test_lost_calls_and_lost_answers_lose_nothing_and_double_nothing(client, mon
     assert tracker.model_uri == "models:/rain/1" and set(counts) == set(CALLS)
 
 
+def test_a_refused_call_leaves_the_run_its_id_its_metrics_and_its_end(tailfield, client, data):
+    with closing(sqlite3.connect("mlflow.db")) as store:
+        store.execute(
+            "create trigger t before insert on params begin select raise(fail, 'no'); end"
+        )
+    tf.save(tf.fit(data), "fit")
+    found = tailfield("score", "fit", data, "--json").json
+    (run,) = runs_of(client)
+    assert (run.info.run_id, run.info.status) == (found["run_id"], "FINISHED")
+    assert run.data.metrics["range"] == found["parameters"]["range"]
+    assert re.match(r"MLflow could not record \d+ parameters", found["warnings"][-1])
+
+
 @pytest.mark.parametrize("cause", ["No space left on device", "database is locked"])
 def test_a_call_that_always_fails_costs_only_itself(tailfield, client, data, monkeypatch, cause):
     def fail(*_):
@@ -86,6 +102,10 @@ def test_what_a_long_outage_kept_back_goes_with_the_next_command(client, monkeyp
     assert "3 metric values, 2 files and the end of 1 run" in tracker.warnings[0]
     assert client.get_run(run_id).info.status == "RUNNING"
     Path("changed").write_text("another result")
+    with monkeypatch.context() as refusal:
+        refusal.setattr(MlflowClient, "get_experiment_by_name", lambda *_: 1 / 0)
+        with Tracker("tailfield") as tracker:
+            tracker.start("fit", "refused", {})
     with Tracker("tailfield") as tracker:
         tracker.start("fit", "second", {})
     assert [run.info.status for run in runs_of(client)] == ["FINISHED"] * 2
