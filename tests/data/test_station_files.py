@@ -141,6 +141,27 @@ def test_a_file_a_station_placed_by_its_header(layout):
     assert read.site_labels["elevation"].tolist() == HEIGHTS
 
 
+@pytest.mark.parametrize(
+    ("legends", "units"),
+    [(["kt", "knot", "kt"], "knots"), (["C", "C", None], "°C"), (["see note"] * 3, "")],
+)
+def test_units_come_from_the_legend_above_the_header(legends, units):
+    assert _with_legends(legends).units == units
+
+
+def test_files_whose_legends_differ_in_units_are_not_joined():
+    with pytest.raises(InputError, match=r"units \(mm and inches\)"):
+        _with_legends(["mm", "inches", "mm"])
+
+
+def _with_legends(legends):
+    head, form, _ = HEADED["Ireland"]
+    folder("d{c}.csv", head, form)
+    for path, legend in zip(sorted(Path("in").iterdir()), legends, strict=True):
+        path.write_text(path.read_text().replace("(mm)", f"({legend})" if legend else ""))
+    return open_observations("in")
+
+
 def test_an_archive_with_all_that_such_folders_hold():
     head, form, _ = HEADED["Ireland"]
     folder("{n}/dly{c}-2025-06-18.csv", head, form)

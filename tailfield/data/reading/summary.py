@@ -36,6 +36,7 @@ def outline(observations: Observations) -> str:
     sites, times = observations.sites, observations.times
     units = f" ({observations.units})" if observations.units else ""
     span = f"{dates.show_time(times.min())} to {dates.show_time(times.max())}"
+    span = span if len(times) > 1 else dates.show_time(times[0])
     if times.dtype.kind == "O" and dates.is_dated(times):
         span += f", {dates.calendar_of(times)} calendar"
     axes = ("longitude", "latitude") if sites.lonlat else ("x", "y")
@@ -45,6 +46,6 @@ def outline(observations: Observations) -> str:
     )
     grid = f" of a {len(sites.grid.x)}x{len(sites.grid.y)} grid" if sites.grid else ""
     return (
-        f"{observations.name}{units}: {len(times):,} times ({span}) "
+        f"{observations.name}{units}: {len(times):,} time{'s' * (len(times) != 1)} ({span}) "
         f"at {len(sites):,} sites{grid} ({box})"
     )

@@ -24,7 +24,7 @@ _WORD = (
     r"|deg(rees?)?_?[CFK]|degrees?_(Celsius|[Ff]ahrenheit|north|east|true)"
 )
 _FACTOR = rf"(\d+(\.\d+)?(e-?\d+)?|({_SYMBOL}|{_WORD})((\^|\*\*)?-?\d|[²³])?)"
-_KNOWN = re.compile(rf"{_FACTOR}(( ?[/*.] ?| per | ){_FACTOR})*")
+_KNOWN = re.compile(rf"(?!kt$){_FACTOR}(( ?[/*.] ?| per | ){_FACTOR})*")  # Not kilotonnes.
 
 
 def unit_attributes(units: str) -> dict[str, str]:

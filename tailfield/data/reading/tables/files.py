@@ -14,6 +14,7 @@ from tailfield.data.reading.formats import NoValues
 from tailfield.data.reading.gathering import gather
 from tailfield.data.reading.request import Request
 from tailfield.data.reading.tables.layouts import Batch, no_coordinates, read_table
+from tailfield.data.reading.tables.legends import with_legend_units
 from tailfield.data.reading.tables.site_list import SiteList
 from tailfield.data.reading.tables.stations import stem_of, words_in_name
 from tailfield.data.reading.vocabulary import date_in_name
@@ -57,6 +58,7 @@ def read_tables(sources: Sequence[Any], found: Mapping[Path, bool], request: Req
         notes += more
     if "value" in request.columns:  # The files may call that column anything.
         parts = [part.described(name=parts[0].outline.name) for part in parts]
+    parts = with_legend_units(parts, batch.legends)
     record = join(parts) if listed is None else _placed_by_list(join(parts), listed)
     sites = record.outline.sites
     checked_sites(sites.names, sites.coords, sites.lonlat, record.source)

@@ -16,6 +16,7 @@ from tailfield.data.reading.tables import flags
 from tailfield.data.reading.tables.columns import Unsettled, with_stated_roles
 from tailfield.data.reading.tables.coordinates import coordinate_columns
 from tailfield.data.reading.tables.header import is_figure
+from tailfield.data.reading.tables.legends import legend_units
 from tailfield.data.reading.tables.long import find_site_column, read_long, unplaced
 from tailfield.data.reading.tables.numbers import (
     count_traces,
@@ -48,6 +49,7 @@ class Batch:
     common: Collection[str] = ()
     several: bool = False
     tally: Tally = field(default_factory=Tally)
+    legends: dict[str, str] = field(default_factory=dict)  # The units in each source's legend.
 
 
 def read_table(source: Any, batch: Batch) -> Observations:
@@ -80,6 +82,7 @@ def _read(table: Table, path: Path | None, batch: Batch) -> Observations:
             return _read_wide(table, [], batch)
     table, request = stacked_calendar(*one_element(table, batch.request))
     observations = _read_by_rows(table, replace(batch, request=request))
+    batch.legends[table.source] = legend_units(table, observations.name)
     return identified(observations, table, path, listed, batch.common)
 
 
