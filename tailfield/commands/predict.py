@@ -25,6 +25,7 @@ def predict(
     grid: str | None = option(
         "Columns by rows, over the box around the fit's sites.", "no grid", metavar="NXxNY"
     ),
+    land: bool = option("Keep only the cells of --grid that lie on land.", default=False),
     years: str | None = option(
         "Add the levels of these return periods, with intervals, and a page of maps.",
         "no levels",
@@ -45,7 +46,9 @@ def predict(
     """Write χ, return levels, and the warped positions or the regions, at any sites."""
     if grid is not None and sites is not None:
         raise InputError("--grid and --sites both give the sites; leave one of them out.")
-    places = sites if grid is None else number_pair(grid, "x", "--grid", "100x100")
+    if land and grid is None:
+        raise InputError("--land belongs to a grid; add --grid, or leave it out.")
+    places = sites if grid is None else (*number_pair(grid, "x", "--grid", "100x100"), land)
     periods = number_list(years, "--years")
 
     with tracking.tracker() as tracker:

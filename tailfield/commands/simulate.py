@@ -84,9 +84,10 @@ def simulate(
     grid: str | None = option("Columns by rows, in cells.", "the fit's sites", metavar="NXxNY"),
     extent: str | None = option(
         "Coordinates of the grid's first and last cell on its longer side, in map units.",
-        "0,1",
+        "0,1; for a fit in longitude and latitude, the box around its sites",
         metavar="LOW,HIGH",
     ),
+    land: bool = option("Keep only the cells of --grid that lie on land.", default=False),
     table: Path | None = option(
         "A table with the columns site, and x, y or lon, lat.",
         "the fit's sites",
@@ -110,6 +111,8 @@ def simulate(
         raise InputError("The options for reading belong to --given; add it, or leave them out.")
     if climate is not None and not data_units:
         raise InputError("--climate moves the margins; add --data-units, or leave it out.")
+    if land and (grid is None or extent is not None):
+        raise InputError("--land belongs to a --grid over a fit, with no --extent; leave it out.")
     cells = None if grid is None else number_pair(grid, "x", "--grid", "30x30")
     ends = number_pair(extent or "0,1", ",", "--extent", "0,30")
 
@@ -119,10 +122,12 @@ def simulate(
     with tracking.tracker() as tracker:
         from tailfield.data.reading.sources import read_sites
         from tailfield.data.space.sites import Sites
-        from tailfield.platform.workflows.simulate import Settings, run_simulate
+        from tailfield.platform.workflows.simulate import PlainGrid, Settings, Where, run_simulate
         from tailfield.platform.workflows.simulate_given import run_simulate_given
 
-        places = Sites.on_grid(*cells, ends) if cells else read_sites(table) if table else None
+        places: Where = read_sites(table) if table else None
+        if cells:
+            places = Sites.on_grid(*cells, ends) if extent else PlainGrid(*cells, land)
         settings = Settings(n, seed, data_units, climate, output, force, parallel.compute())
         if given:
             return tracker.conclude(

@@ -9,6 +9,7 @@ from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.path import Path
 
 _FINE_BELOW_DEGREES = 30.0
 _SMALLEST_SHARE = 0.004  # Of the box's longer side. Smaller islands and lakes would be specks.
@@ -39,6 +40,15 @@ def shores(low: np.ndarray, high: np.ndarray) -> Shores:
     found.sort(key=lambda shore: shore[0])
     # Levels 1 and 5 are coasts, 2 lakes, 3 islands in lakes, and 4 ponds on those.
     return Shores([ring for _, ring in found], np.array([level % 2 == 1 for level, _ in found]))
+
+
+def on_land(points: np.ndarray) -> np.ndarray:
+    """Which of these longitudes and latitudes lie in neither a sea nor a large lake."""
+    land = np.zeros(len(points), dtype=bool)
+    for ring, inside in zip(*shores(points.min(axis=0), points.max(axis=0)), strict=True):
+        near = np.flatnonzero(((points >= ring.min(axis=0)) & (points <= ring.max(axis=0))).all(1))
+        land[near[Path(ring).contains_points(points[near])]] = inside
+    return land
 
 
 def shore_line(rings: list[np.ndarray], low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """`predict`: a fitted model at any sites."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ from tailfield.data.memory.limits import require_memory
 from tailfield.data.outputs import STAMP_ATTRIBUTE, Output
 from tailfield.data.reading.sources import read_sites
 from tailfield.data.records.conventions import conforming
-from tailfield.data.space.sites import Grid, Sites
+from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.agreement import chi_level
 from tailfield.errors import InputError
 from tailfield.estimators.result import Fit
@@ -20,10 +20,10 @@ from tailfield.estimators.storage import load_fit
 from tailfield.feedback import say, some_of, warn
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.reports.fit import model_name
-from tailfield.platform.reports.maps import map_points
 from tailfield.platform.reports.margin_maps import level_report
 from tailfield.platform.tracking import Tracker
 from tailfield.platform.workflows.fit import fit_identity, run_params
+from tailfield.platform.workflows.mapping import claim_page, grid_over
 from tailfield.products.levels import return_levels
 from tailfield.products.risk.question import Question
 
@@ -73,29 +73,24 @@ def predict(
 
 def run_predict(
     folder: Path,
-    places: Path | tuple[float, float] | None,
+    places: Path | tuple[float, float, bool] | None,
     references: Sequence[str],
     path: Path,
     force: bool,
     wanted: Levels,
     tracker: Tracker,
 ) -> Outcome:
-    """`places` is a file of sites, or a grid's columns and rows."""
+    """`places` is a file of sites, or a grid's columns, its rows and whether to keep to land."""
     fit = load_fit(folder)
     if isinstance(places, tuple):
-        if fit.spec.site_covariate:
-            raise InputError(
-                f"The fit uses {some_of(fit.spec.site_covariate)}, which --grid cannot know; give "
-                "--sites a table or a NetCDF grid that holds it."
-            )
-        sites = _grid_over(fit.data.sites, *places)
+        sites = grid_over(fit, *places)
     else:
         sites = fit.data.sites if places is None else read_sites(places)
     asked = {"sites": [sites.names.tolist(), sites.coords.tolist()], "references": references}
     asked |= {name: sites.covariate(name).tolist() for name in fit.spec.site_covariate or ()}
     asked |= asdict(wanted) if wanted.years is not None else {}
     output = Output(path, "predict", fit_identity(fit.data, fit.spec) | asked, force, False)
-    page = None if wanted.years is None else _claim_page(output)
+    page = None if wanted.years is None else claim_page(output)
     params = {"predicted_sites": len(sites), "references": references, "output": path.absolute()}
     params |= {f"level_{name}": value for name, value in asdict(wanted).items()}
     run = tracker.start("predict", model_name(fit.spec), run_params(fit.data, fit.spec) | params)
@@ -150,27 +145,6 @@ def _levels(fit: Fit, sites: Sites, wanted: Levels) -> tuple[xr.Dataset, tuple[s
         {} if margins.climate is None else {"climate": margins.climate},
     )
     return levels.assign(gauged=("site", gauged)), warnings
-
-
-def _claim_page(output: Output) -> Path:
-    """The maps go beside the file, and may be replaced whenever it may."""
-    page = output.path.with_suffix(".html")
-    if page == output.path or page.is_dir():
-        raise InputError(f"The maps cannot be written to {page}; choose another -o, ending in .nc.")
-    if page.exists() and not (output.force or output.path.exists()):
-        raise InputError(f"{page} exists; choose another -o, or pass --force to replace it.")
-    return page
-
-
-def _grid_over(known: Sites, columns: float, rows: float) -> Sites:
-    """Cells from edge to edge of the box around the sites."""
-    cells, points = Sites.on_grid(columns, rows), map_points(known)
-    low, high = points.min(axis=0), points.max(axis=0)
-    x, y = (np.linspace(low[k], high[k], int(count)) for k, count in enumerate((columns, rows)))
-    coords = np.column_stack([np.tile(x, len(y)), np.repeat(y, len(x))])
-    return replace(
-        cells, coords=coords, lonlat=known.lonlat, grid=Grid(x, y, np.arange(len(cells)))
-    )
 
 
 def _far_warning(known: Sites, sites: Sites) -> tuple[str, ...]:

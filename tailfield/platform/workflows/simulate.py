@@ -18,6 +18,7 @@ from tailfield.data.records.netcdf import MAPPING
 from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
+from tailfield.estimators.result import Fit
 from tailfield.estimators.storage import load_fit
 from tailfield.families.known_models import make_model
 from tailfield.feedback import progress, say, warn
@@ -25,6 +26,7 @@ from tailfield.models.model import Model
 from tailfield.platform.field_files import field_writer, outline
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.tracking import Run, Tracker
+from tailfield.platform.workflows.mapping import grid_over, land_cells
 from tailfield.simulators.sampling import Simulation, approximation, in_climate
 
 
@@ -38,13 +40,30 @@ class Settings(NamedTuple):
     compute: Compute
 
 
+class PlainGrid(NamedTuple):
+    """A grid with no extent: over a fit in longitude and latitude, else over 0 to 1."""
+
+    columns: float
+    rows: float
+    land: bool
+
+    def cells(self, fit: Fit | None) -> Sites:
+        if fit is not None and fit.data.sites.lonlat:
+            return grid_over(fit, *self)
+        cells = Sites.on_grid(self.columns, self.rows)
+        return land_cells(cells) if self.land else cells
+
+
+Where = Sites | PlainGrid | None
+
+
 def run_simulate(
-    source: Path | dict[str, Any], sites: Sites | None, settings: Settings, tracker: Tracker
+    source: Path | dict[str, Any], where: Where, settings: Settings, tracker: Tracker
 ) -> Outcome:
     """`source` is a fit's folder, or the arguments of `make_model`."""
     n, seed, data_units, climate, path, force, compute = settings
     check_suffix(path)
-    model, sites, data = model_and_sites(source, sites, climate)
+    model, sites, data = model_and_sites(source, where, climate)
     units = data.units if data is not None and data_units else ""
     job = Simulation(model, sites, n, seed, data_units)
     output = Output(path, "simulate", identity(job), force, is_folder=False)
@@ -97,13 +116,14 @@ def check_suffix(path: Path) -> None:
 
 
 def model_and_sites(
-    source: Path | dict[str, Any], sites: Sites | None, climate: int | None
+    source: Path | dict[str, Any], where: Where, climate: int | None
 ) -> tuple[Model, Sites, Observations | None]:
     """With them, a fit's data."""
-    if isinstance(source, Path):
-        fit = load_fit(source)
+    fit = load_fit(source) if isinstance(source, Path) else None
+    sites = where.cells(fit) if isinstance(where, PlainGrid) else where
+    if fit is not None:
         return in_climate(fit.model, climate), fit.data.sites if sites is None else sites, fit.data
-    assert sites is not None
+    assert sites is not None and isinstance(source, dict)
     side = float(np.ptp(sites.planar(), axis=0).max()) or 1.0
     defaults: dict[str, Any] = {"process": "r-pareto", "range": side / 5}
     return make_model(sites=sites, **defaults | source), sites, None

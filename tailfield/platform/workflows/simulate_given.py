@@ -26,35 +26,40 @@ from tailfield.platform.field_files import field_writer
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.tracking import Tracker
 from tailfield.platform.workflows import simulate as plain
+from tailfield.platform.workflows.mapping import claim_page
 from tailfield.simulators.conditional.places import joined, with_covariates_of
 from tailfield.simulators.conditional.simulation import ConditionalSimulation, with_rhat
 from tailfield.simulators.sampling import approximation
 
 # Reads the given data. Its argument places the stations of a table that only names them.
 Reader = Callable[[pd.DataFrame | None], Observations]
+_MOST_MAPPED_ROWS, _MOST_MAPPED_VALUES = 5, 20_000_000
+_FEWEST_MAPPED_DRAWS, _FEWEST_MAPPED_SITES = 20, 20
 
 
 def run_simulate_given(
     source: Path | dict[str, Any],
-    sites: Sites | None,
+    where: plain.Where,
     read: Reader,
     settings: plain.Settings,
     tracker: Tracker,
 ) -> Outcome:
     n, seed, data_units, climate, path, force, compute = settings
     plain.check_suffix(path)
-    model, sites, data = plain.model_and_sites(source, sites, climate)
+    model, sites, data = plain.model_and_sites(source, where, climate)
     given = _read(read, sites if data is None else _with_others(data.sites, sites))
     job = ConditionalSimulation(model, sites, given, n, seed, data_units, climate)
     output = Output(path, "simulate", _identity(job), force, is_folder=False)
     plain.check_room(len(given) * n, len(sites), path)
     units = data.units if data is not None and job.data_units else ""
     _check_units(given.units, units)
+    page = claim_page(output) if _is_mapped(job) else None
     say(plain.in_words(model, sites))
     run = plain.start_run(tracker, source, model, sites, data, settings)
     run.params({"given_sha256": given.digest(), "given_rows": len(given)})
     with output.staged() as draft:
         found, cautions = _write(job, draft, compute, units, plain.file_attributes(data, output))
+        maps = [] if page is None else _write_maps(job, draft, page, units, cautions)
     warn(*cautions)
     rhat = found["rhat"].values
     scale = "in the data's units" if job.data_units else f"on the {found.attrs['scale']} scale"
@@ -63,6 +68,7 @@ def run_simulate_given(
     if not np.isnan(rhat).all():
         metrics["rhat"] = float(np.nanmax(rhat))
         lines.insert(0, f"The Markov chains have R-hat {metrics['rhat']:.3f} at worst.")
+    lines += maps
     extra = {
         "exact": found.attrs["exact"] == "true",
         "n": n,
@@ -79,6 +85,26 @@ def run_simulate_given(
         warnings=cautions,
         extra=extra,
     )
+
+
+def _is_mapped(job: ConditionalSimulation) -> bool:
+    """A few storms over many sites, with draws enough for quantiles."""
+    rows, draws, sites = job.shape
+    telling = draws >= _FEWEST_MAPPED_DRAWS and sites >= _FEWEST_MAPPED_SITES
+    return telling and rows <= _MOST_MAPPED_ROWS and rows * draws * sites <= _MOST_MAPPED_VALUES
+
+
+def _write_maps(
+    job: ConditionalSimulation, draft: Path, page: Path, units: str, cautions: tuple[str, ...]
+) -> list[str]:
+    """Returns the findings."""
+    from tailfield.platform.reports.footprints import footprint_report
+
+    how = {"engine": "zarr", "consolidated": False} if draft.suffix == ".zarr" else {}
+    with xr.open_dataset(draft, **how) as stored:  # type: ignore[arg-type]
+        report = footprint_report(job.given, job.wanted, stored["z"].to_numpy(), units, cautions)
+    report.write(draft.parent).replace(page)
+    return [*report.findings, f"Maps: {page}"]
 
 
 def _read(read: Reader, known: Sites) -> Observations:

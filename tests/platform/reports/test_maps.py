@@ -1,19 +1,10 @@
 import numpy as np
 import pytest
-from matplotlib.path import Path
 
 from tailfield.data.space.sites import Grid, Sites
-from tailfield.platform.reports.coastlines import shore_line, shores
+from tailfield.platform.reports.coastlines import on_land, shore_line, shores
 from tailfield.platform.reports.maps import site_map
 from tailfield.platform.reports.page import panels
-
-
-def on_land(point, half=1.0):
-    rings, is_land = shores(np.subtract(point, half), np.add(point, half))
-    inside = [
-        land for ring, land in zip(rings, is_land, strict=True) if Path(ring).contains_point(point)
-    ]
-    return bool(inside and inside[-1])
 
 
 @pytest.mark.parametrize(
@@ -31,7 +22,7 @@ def on_land(point, half=1.0):
     ],
 )
 def test_land_and_water_are_where_an_atlas_has_them(point, land):
-    assert on_land(point) == land
+    assert on_land(np.array([point, np.add(point, 1)]))[0] == land
 
 
 @pytest.mark.parametrize("box", [(178, 66, 182, 67.5), (-5, -89, 5, -75), (20, -90, 40, -80)])
