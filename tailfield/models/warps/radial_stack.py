@@ -9,13 +9,15 @@ from numba import njit
 from torch import Tensor
 
 _NEGLIGIBLE_EXPONENT = 40.0  # exp(−40) is below the rounding of a double.
+_SERIES = tuple(1 / math.factorial(k) for k in range(15, -1, -1))
+_SITES_A_PASS = 256  # Their paths stay in the processor's cache.
 
 
 def radial_stack(points: Tensor, weights: Tensor, centres: Tensor, rate: float) -> Tensor:
     """Apply s ↦ s + w (s − c) exp(−rate ‖s − c‖²) for each weight w and centre c in turn."""
     if points.device.type != "cpu":
         return plain_radial_stack(points, weights, centres, rate)
-    return _RadialStack.apply(points.contiguous(), weights, centres, rate)
+    return _RadialStack.apply(points, weights, centres, rate)
 
 
 def plain_radial_stack(points: Tensor, weights: Tensor, centres: Tensor, rate: float) -> Tensor:
@@ -26,59 +28,77 @@ def plain_radial_stack(points: Tensor, weights: Tensor, centres: Tensor, rate: f
 
 
 class _RadialStack(torch.autograd.Function):
+    """The kernels take and give points by (axis, site)."""
+
     @staticmethod
     def forward(ctx: Any, points: Tensor, weights: Tensor, centres: Tensor, rate: float) -> Tensor:
         ctx.save_for_backward(points, weights, centres)
         ctx.rate = rate
-        arrays = [tensor.detach().numpy() for tensor in (points, weights, centres)]
-        return torch.from_numpy(_forward(*arrays, rate))
+        return torch.from_numpy(_forward(*_arrays(points.T, weights, centres), rate).T)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        arrays = [tensor.detach().numpy() for tensor in ctx.saved_tensors]
-        by_point, by_weight = _backward(*arrays, ctx.rate, grads[0].contiguous().numpy())
-        return torch.from_numpy(by_point), torch.from_numpy(by_weight), None, None
+        points, weights, centres = ctx.saved_tensors
+        by_point, by_weight = _backward(*_arrays(points.T, weights, centres, grads[0].T), ctx.rate)
+        return torch.from_numpy(by_point.T), torch.from_numpy(by_weight), None, None
 
 
-@njit(cache=True)
-def _trace(
-    point: np.ndarray, weights: np.ndarray, centres: np.ndarray, rate: float, path: np.ndarray
-) -> tuple[float, float]:
-    """Move one point through the layers, noting each layer's offset and bump in `path`."""
-    x, y = point[0], point[1]
-    for k in range(len(weights)):
-        dx, dy = x - centres[k, 0], y - centres[k, 1]
-        exponent = rate * (dx * dx + dy * dy)
-        bump = math.exp(-exponent) if exponent < _NEGLIGIBLE_EXPONENT else 0.0
-        path[k, 0], path[k, 1], path[k, 2] = dx, dy, bump
-        x, y = x + weights[k] * bump * dx, y + weights[k] * bump * dy
-    return x, y
+def _arrays(*tensors: Tensor) -> list[np.ndarray]:
+    return [np.ascontiguousarray(tensor.detach().numpy()) for tensor in tensors]
 
 
-@njit(cache=True)
+@njit(cache=True, inline="always", fastmath={"contract"})
+def _bump(exponent: float) -> float:
+    """exp(−exponent) to 14 digits, as the 64th power of a series. Unlike the library's, it lets the
+    compiler take several sites at once."""
+    small, value = -min(exponent, _NEGLIGIBLE_EXPONENT) / 64, 0.0
+    for term in _SERIES:
+        value = value * small + term
+    for _ in range(6):
+        value *= value
+    return value
+
+
+@njit(cache=True, fastmath={"contract"})
 def _forward(
     points: np.ndarray, weights: np.ndarray, centres: np.ndarray, rate: float
 ) -> np.ndarray:
-    moved, path = np.empty_like(points), np.empty((len(weights), 3))
-    for i in range(len(points)):
-        moved[i, 0], moved[i, 1] = _trace(points[i], weights, centres, rate, path)
+    moved = points.copy()
+    x, y = moved[0], moved[1]
+    for k in range(len(weights)):
+        weight, cx, cy = weights[k], centres[k, 0], centres[k, 1]
+        for i in range(len(x)):
+            dx, dy = x[i] - cx, y[i] - cy
+            pull = weight * _bump(rate * (dx * dx + dy * dy))
+            x[i], y[i] = x[i] + pull * dx, y[i] + pull * dy
     return moved
 
 
-@njit(cache=True)
+@njit(cache=True, fastmath={"contract", "reassoc"})
 def _backward(
-    points: np.ndarray, weights: np.ndarray, centres: np.ndarray, rate: float, grad: np.ndarray
+    points: np.ndarray, weights: np.ndarray, centres: np.ndarray, grad: np.ndarray, rate: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    by_point, by_weight = np.empty_like(points), np.zeros(len(weights))
-    path = np.empty((len(weights), 3))
-    for i in range(len(points)):
-        _trace(points[i], weights, centres, rate, path)
-        gx, gy = grad[i, 0], grad[i, 1]
-        for k in range(len(weights) - 1, -1, -1):
+    """A few sites at a time go through the layers, noting each one's offset and bump, and back."""
+    by_point, by_weight = grad.copy(), np.zeros(len(weights))
+    path = np.empty((len(weights), 3, _SITES_A_PASS))
+    for start in range(0, points.shape[1], _SITES_A_PASS):
+        some = slice(start, start + _SITES_A_PASS)
+        x, y = points[0, some].copy(), points[1, some].copy()
+        for k in range(len(weights)):
+            weight, cx, cy = weights[k], centres[k, 0], centres[k, 1]
             dx, dy, bump = path[k, 0], path[k, 1], path[k, 2]
-            along, pull = gx * dx + gy * dy, weights[k] * bump
-            by_weight[k] += along * bump
-            gx += pull * (gx - 2 * rate * along * dx)
-            gy += pull * (gy - 2 * rate * along * dy)
-        by_point[i, 0], by_point[i, 1] = gx, gy
+            for i in range(len(x)):
+                u, v = x[i] - cx, y[i] - cy
+                height = _bump(rate * (u * u + v * v))
+                dx[i], dy[i], bump[i] = u, v, height
+                x[i], y[i] = x[i] + weight * height * u, y[i] + weight * height * v
+        gx, gy = by_point[0, some], by_point[1, some]
+        for k in range(len(weights) - 1, -1, -1):
+            weight, dx, dy, bump, total = weights[k], path[k, 0], path[k, 1], path[k, 2], 0.0
+            for i in range(len(gx)):
+                along, pull = gx[i] * dx[i] + gy[i] * dy[i], weight * bump[i]
+                total += along * bump[i]
+                gx[i] += pull * (gx[i] - 2 * rate * along * dx[i])
+                gy[i] += pull * (gy[i] - 2 * rate * along * dy[i])
+            by_weight[k] += total
     return by_point, by_weight
