@@ -40,6 +40,10 @@ class Geometry(nn.Module):
     def gamma(self, first: Tensor, second: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def gamma_within(self, points: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        """γ of the pairs of these points that two lists of indices give."""
+        return self.gamma(points.index_select(0, first), points.index_select(0, second))
+
     def summary(self) -> dict[str, float]:
         """The parameters that people read, by name."""
         raise NotImplementedError

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tailfield.data.space.sites import Sites
+from tailfield.models.chords import chords
 from tailfield.models.geometry import Geometry, great_circle
 from tailfield.models.site_effects import SiteEffects
 from tailfield.models.variograms import VARIOGRAMS, Variogram
@@ -84,6 +85,9 @@ class Plane(Geometry):
 
     def gamma(self, first: Tensor, second: Tensor) -> Tensor:
         return self.gamma_at(torch.linalg.vector_norm(first - second, dim=-1))
+
+    def gamma_within(self, points: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        return self.gamma_at(chords(points, first, second))
 
     def gamma_at(self, chord: Tensor) -> Tensor:
         """γ at a straight-line distance between points."""

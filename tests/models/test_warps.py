@@ -4,8 +4,10 @@ import torch
 from scipy import stats
 
 from tailfield.data.space.sites import Sites
+from tailfield.models.chords import chords, plain_chords
 from tailfield.models.plane import Plane
 from tailfield.models.variograms import Power
+from tailfield.models.warps.base import Warp
 from tailfield.models.warps.deep import DeepWarp, unit_names
 from tailfield.models.warps.paper import paper_warp
 from tailfield.models.warps.radial_stack import plain_radial_stack, radial_stack
@@ -85,6 +87,30 @@ def test_radial_stack_matches_its_twin():
         moved = stack(points, weights, unit.centres, unit.rate)
         results.append([moved, *torch.autograd.grad(moved.sin().sum(), (points, weights))])
     torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("warp", ["linear", "arch2", "mobius,rbf1,aw"])
+def test_the_closed_form_matches_autograd(warp):
+    located, results = torch.from_numpy(np.random.default_rng(0).random((300, 2)) * [5, 2] + 9), []
+    for forward in (DeepWarp.forward, Warp.forward):
+        deep = DeepWarp(unit_names(warp))
+        deep.randomise(1)
+        deep.linear.raw.data += 0.3
+        moved = forward(deep, located, calibrate=True)
+        slopes = torch.autograd.grad(moved.sin().sum(), list(deep.parameters()))
+        results.append([moved, slopes, deep.state_dict()])
+    torch.testing.assert_close(*results, rtol=1e-10, atol=1e-10)
+
+
+def test_chords_match_their_twin():
+    rng = np.random.default_rng(0)
+    points, ends = (
+        torch.tensor(rng.random((9, 3)), requires_grad=True),
+        rng.integers(9, size=(2, 60)),
+    )
+    found = [kind(points, *torch.from_numpy(ends)) for kind in (chords, plain_chords)]
+    assert (found[0] == 0).any()
+    torch.testing.assert_close(*[[h, torch.autograd.grad(h.cos().sum(), points)] for h in found])
 
 
 def test_only_the_fine_resolution_is_penalised():

@@ -72,13 +72,9 @@ class BinnedLoss:
     def _cubics(self) -> np.ndarray:
         """The spline, then its derivative by each of the family's parameters."""
         family: Any = type(self.process)
-        return np.sum(
-            [
-                np.multiply.outer(weights, _cubics(family, node, self.table.chances))
-                for node, weights in stencil(self.process.raw_values(), _SHAPE_SPACING)
-            ],
-            axis=0,
-        )
+        nodes, weights = zip(*stencil(self.process.raw_values(), _SHAPE_SPACING), strict=True)
+        tables = np.array([_cubics(family, node, self.table.chances) for node in nodes])
+        return np.tensordot(np.transpose(weights), tables, 1)
 
 
 def total_loss(model: Model, gamma: np.ndarray, table: PairCounts) -> float:

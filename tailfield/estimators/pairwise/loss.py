@@ -30,12 +30,7 @@ def pair_gamma(
         points = geometry.points(sites)
         chords, which = torch.unique((points[i] - points[j]).norm(dim=1), return_inverse=True)
         return lambda: geometry.gamma_at(chords).index_select(0, which)
-
-    def gamma() -> Tensor:
-        points = geometry(located, calibrate=True)
-        return geometry.gamma(points.index_select(0, i), points.index_select(0, j))
-
-    return gamma
+    return lambda: geometry.gamma_within(geometry(located, calibrate=True), i, j)
 
 
 def information(curvature: np.ndarray) -> float:

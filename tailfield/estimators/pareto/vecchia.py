@@ -37,7 +37,7 @@ class VecchiaLoss:
         self.pairs = torch.tensor(np.stack([self.blocks.first, self.blocks.second]), device=device)
 
     def gamma(self, points: Tensor) -> Tensor:
-        return self.plane.gamma(*(points.index_select(0, ends) for ends in self.pairs))
+        return self.plane.gamma_within(points, *self.pairs)
 
     def __call__(self, points: Tensor) -> Tensor:
         return self.value(self.blocks.terms(self.gamma(points)))

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from tailfield.errors import InputError
 from tailfield.models.warps.base import Warp
+from tailfield.models.warps.closed_form import calibrated
 from tailfield.models.warps.units import UNITS, Linear, Unit
 
 ARCHITECTURES = {
@@ -54,6 +55,13 @@ class DeepWarp(Warp):
         identity = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)  # Shift, scale.
         self.register_buffer("box", identity)
         self.register_buffer("rescalings", identity.repeat(len(units), 1, 1))
+
+    def forward(self, points: Tensor, calibrate: bool = False) -> Tensor:
+        units: list[Any] = [*self.units, self.linear]
+        fitting_here = calibrate and points.device.type == "cpu" and not points.requires_grad
+        if fitting_here and all(unit.has_step for unit in units):
+            return calibrated(self, units, points)
+        return super().forward(points, calibrate)
 
     def bend(self, points: Tensor, calibrate: bool) -> Tensor:
         if self.names:

@@ -34,12 +34,14 @@ class _RadialStack(torch.autograd.Function):
     def forward(ctx: Any, points: Tensor, weights: Tensor, centres: Tensor, rate: float) -> Tensor:
         ctx.save_for_backward(points, weights, centres)
         ctx.rate = rate
-        return torch.from_numpy(_forward(*_arrays(points.T, weights, centres), rate).T)
+        return torch.from_numpy(push_forward(*_arrays(points.T, weights, centres), rate).T)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor, None, None]:
         points, weights, centres = ctx.saved_tensors
-        by_point, by_weight = _backward(*_arrays(points.T, weights, centres, grads[0].T), ctx.rate)
+        by_point, by_weight = pull_back(
+            *_arrays(points.T, weights, centres), ctx.rate, *_arrays(grads[0].T)
+        )
         return torch.from_numpy(by_point.T), torch.from_numpy(by_weight), None, None
 
 
@@ -60,7 +62,7 @@ def _bump(exponent: float) -> float:
 
 
 @njit(cache=True, fastmath={"contract"})
-def _forward(
+def push_forward(
     points: np.ndarray, weights: np.ndarray, centres: np.ndarray, rate: float
 ) -> np.ndarray:
     moved = points.copy()
@@ -75,8 +77,8 @@ def _forward(
 
 
 @njit(cache=True, fastmath={"contract", "reassoc"})
-def _backward(
-    points: np.ndarray, weights: np.ndarray, centres: np.ndarray, grad: np.ndarray, rate: float
+def pull_back(
+    points: np.ndarray, weights: np.ndarray, centres: np.ndarray, rate: float, grad: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A few sites at a time go through the layers, noting each one's offset and bump, and back."""
     by_point, by_weight = grad.copy(), np.zeros(len(weights))

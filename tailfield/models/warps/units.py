@@ -1,24 +1,36 @@
 """Units of a deep warp (Shao, Richards and Huser 2026, §2.2), each with its formula.
 
 Each is injective for any parameters, starts at the identity and expects points on about [−½, ½]².
+A unit's `forward` defines it. Its `step` is the same in NumPy, with the gradient in closed form.
 """
 
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
+from scipy import special
 from torch import Tensor, nn
 
-from tailfield.models.warps.radial_stack import radial_stack
+from tailfield.models.warps.radial_stack import pull_back, push_forward, radial_stack
+
+# From the gradient by the moved points to those by the points and by the unit's parameters.
+PullBack = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Unit(nn.Module):
+    has_step = False
+
     def __init__(self, *shape: int, bound: float) -> None:
         super().__init__()
         self.raw = nn.Parameter(torch.zeros(shape, dtype=torch.float64))
         self.bounds = {"raw": (-bound, bound)}
 
     def forward(self, points: Tensor, calibrate: bool) -> Tensor:
+        raise NotImplementedError
+
+    def step(self, axes: np.ndarray, raw: np.ndarray) -> tuple[np.ndarray, PullBack]:
+        """`forward` on the training sites, which are by (axis, site) here."""
         raise NotImplementedError
 
     def penalty(self) -> Tensor:
@@ -33,6 +45,7 @@ class Axial(Unit):
     """
 
     KNOTS, STEEPNESS, SHARE = 11, 20.0, 0.098
+    has_step = True
     knots: Tensor
 
     def __init__(self) -> None:
@@ -44,6 +57,17 @@ class Axial(Unit):
         steps = torch.sigmoid(self.STEEPNESS * (points.T[:, :, None] - self.knots))
         return points + self.SHARE * (steps @ torch.expm1(self.raw)[:, :, None])[:, :, 0].T
 
+    def step(self, axes: np.ndarray, raw: np.ndarray) -> tuple[np.ndarray, PullBack]:
+        at_knots = np.exp(self.STEEPNESS * self.knots.numpy())[:, None]
+        steps = 1 / (1 + at_knots * np.exp(np.minimum(-self.STEEPNESS * axes, 600))[:, None])
+        weights = self.SHARE * np.expm1(raw)[:, None]
+
+        def back(grad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            slope = 1 + self.STEEPNESS * (weights @ (steps - steps * steps))[:, 0]
+            return grad * slope, self.SHARE * np.exp(raw) * (steps @ grad[:, :, None])[:, :, 0]
+
+        return axes + (weights @ steps)[:, 0], back
+
 
 class RadialBasis(Unit):
     """3^l × 3^l layers s ↦ s + w (s − c) exp(−b‖s − c‖²), with b = 2(3^l − 1)².
@@ -53,6 +77,7 @@ class RadialBasis(Unit):
     """
 
     MAX_WEIGHT = math.exp(1.5) / 2
+    has_step = True
     centres: Tensor
 
     def __init__(self, resolution: int) -> None:
@@ -68,6 +93,16 @@ class RadialBasis(Unit):
     def forward(self, points: Tensor, calibrate: bool) -> Tensor:
         return radial_stack(points, self.weights(), self.centres, self.rate)
 
+    def step(self, axes: np.ndarray, raw: np.ndarray) -> tuple[np.ndarray, PullBack]:
+        share, span = special.expit(raw - math.log(self.MAX_WEIGHT)), 1 + self.MAX_WEIGHT
+        layers = span * share - 1, self.centres.numpy(), self.rate
+
+        def back(grad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            by_point, by_weight = pull_back(axes, *layers, grad)
+            return by_point, by_weight * span * share * (1 - share)
+
+        return push_forward(axes, *layers), back
+
     def penalty(self) -> Tensor:
         return self.weights().square().sum() if self.penalised else super().penalty()
 
@@ -78,6 +113,8 @@ class Mobius(Unit):
     |c| < 0.8 / max|z| over the training sites, so the pole −1/c lies outside the domain.
     """
 
+    REACH = 0.8
+    has_step = True
     radius: Tensor
 
     def __init__(self) -> None:
@@ -87,13 +124,36 @@ class Mobius(Unit):
     def forward(self, points: Tensor, calibrate: bool) -> Tensor:
         radius = points.square().sum(1).max().sqrt() if calibrate else self.radius
         self.radius = radius.detach()
-        c = 0.8 * self.raw / (radius * torch.sqrt(1 + self.raw.square().sum()))
+        c = self.REACH * self.raw / (radius * torch.sqrt(1 + self.raw.square().sum()))
         z = torch.view_as_complex(points.contiguous())
         return torch.view_as_real(z / (1 + torch.view_as_complex(c) * z))
+
+    def step(self, axes: np.ndarray, raw: np.ndarray) -> tuple[np.ndarray, PullBack]:
+        z, norm = axes[0] + 1j * axes[1], math.sqrt(1 + raw @ raw)
+        outermost = np.square(axes).sum(axis=0).argmax()
+        radius = abs(z[outermost])
+        self.radius = torch.tensor(radius, dtype=torch.float64)
+        c = self.REACH * raw / (radius * norm)
+        shrink = 1 / (1 + complex(*c) * z)
+        moved = z * shrink
+
+        def back(grad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            by_moved = grad[0] + 1j * grad[1]
+            by_z, by_c = by_moved * (shrink * shrink).conj(), _parts(-np.vdot(moved**2, by_moved))
+            by_z[outermost] -= by_c @ c * z[outermost] / radius**2
+            return _parts(by_z), self.REACH * by_c / (radius * norm) - by_c @ c * raw / norm**2
+
+        return _parts(moved), back
+
+
+def _parts(z: np.ndarray | np.number) -> np.ndarray:
+    return np.array([z.real, z.imag])
 
 
 class Linear(Unit):
     """The symmetric matrix of determinant 1 with first row (e^a, b): geometric anisotropy."""
+
+    has_step = True
 
     def __init__(self) -> None:
         super().__init__(2, bound=5.0)
@@ -104,6 +164,17 @@ class Linear(Unit):
 
     def forward(self, points: Tensor, calibrate: bool) -> Tensor:
         return points @ self.matrix()
+
+    def step(self, axes: np.ndarray, raw: np.ndarray) -> tuple[np.ndarray, PullBack]:
+        stretch, shear = math.exp(raw[0]), raw[1]
+        matrix = np.array([[stretch, shear], [shear, (1 + shear * shear) / stretch]])
+
+        def back(grad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            (xx, xy), (yx, yy) = grad @ axes.T
+            by_raw = [xx * stretch - yy * matrix[1, 1], xy + yx + 2 * yy * shear / stretch]
+            return matrix @ grad, np.array(by_raw)
+
+        return matrix @ axes, back
 
 
 UNITS: dict[str, Callable[[], Unit]] = {
