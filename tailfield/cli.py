@@ -12,7 +12,7 @@ import typer
 
 from tailfield import __version__
 from tailfield.commands.typer_command import as_command
-from tailfield.errors import InputError, RunError
+from tailfield.errors import InputError, RunError, memory_shortage
 from tailfield.feedback import logger
 from tailfield.signals import sigterm_as_ctrl_c
 
@@ -63,13 +63,13 @@ def _run(arguments: Sequence[str]) -> int:
         return build_app()(list(arguments) or ["--help"], "tailfield", standalone_mode=False) or 0
     except InputError as error:
         return _fail(str(error), 2)
-    except MemoryError:
-        return _fail("Memory ran out; use fewer sites or times, or --vecchia.", 1)
     except (RunError, OSError) as error:
         return _fail(str(error), 1)
     except (KeyboardInterrupt, typer.Abort):
         return 130
     except Exception as error:
+        if shortage := memory_shortage(error):
+            return _fail(shortage, 1)
         if not hasattr(error, "format_message"):  # Typer's own complaints about the words given.
             raise
         return _fail(error.format_message(), 2)

@@ -16,7 +16,7 @@ from tailfield.cluster.runtime import connect, connected
 from tailfield.cluster.store import TaskStore, open_store
 from tailfield.cluster.tasks import LostTask, run_on_ray
 from tailfield.cluster.worker import Work, run_here
-from tailfield.errors import InputError, RunError
+from tailfield.errors import InputError, RunError, memory_shortage
 from tailfield.estimators.problem import TaskMap
 from tailfield.feedback import progress, say
 
@@ -108,9 +108,11 @@ def _attempt(function: Callable[[Any, Any], Any], shared: Any, task: Any) -> tup
     try:
         text = json.dumps(function(shared, task), default=lambda array: array.tolist())
     except Exception as error:
+        if shortage := memory_shortage(error):
+            return "null", shortage, time.perf_counter() - start, False
         known = isinstance(error, InputError | RunError)
         cause = str(error) if known else f"{type(error).__name__}: {error}"
-        passing = isinstance(error, MemoryError | OSError | ImportError | RunError)
+        passing = isinstance(error, OSError | ImportError | RunError)
         return "null", cause, time.perf_counter() - start, not passing
     return text, None, time.perf_counter() - start, True
 

@@ -10,7 +10,7 @@ import psutil
 import torch
 from torch import distributed
 
-from tailfield.errors import InputError, RunError
+from tailfield.errors import InputError, RunError, memory_shortage
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.training import Checkpoint, Team, learn
 
@@ -36,11 +36,20 @@ class Job:
             for checkpoint in learn(self.spec, source, self.last, self.device, team):
                 if team.rank == 0:
                     ray.get(exchange.tell.remote(checkpoint.to_bytes()))
-        except (InputError, RunError, MemoryError, torch.OutOfMemoryError) as error:
-            ray.get(exchange.tell.remote(error))
+        except Exception as error:
+            if (lasting := for_the_driver(error)) is not None:
+                ray.get(exchange.tell.remote(lasting))
             raise
         if team.size > 1:
             distributed.destroy_process_group()
+
+
+def for_the_driver(error: Exception) -> Exception | None:
+    if isinstance(error, InputError | RunError):
+        return error
+    if memory_shortage(error):
+        return RunError("Training ran out of memory; use fewer --fields, or a smaller --grid.")
+    return None
 
 
 def _join_team() -> Team:

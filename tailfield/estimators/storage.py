@@ -12,7 +12,7 @@ from torch import nn
 
 from tailfield import __version__
 from tailfield.data.records.observations import Observations, from_dataset, to_dataset
-from tailfield.errors import InputError
+from tailfield.errors import InputError, memory_shortage
 from tailfield.estimators.margins import restore_margins
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.result import Fit
@@ -84,9 +84,9 @@ def load_fit(path: Path | str) -> Fit:
         record = _record(folder)
         if record["format_version"] <= FORMAT_VERSION:
             return _read(folder, record)
-    except MemoryError:
-        raise
     except Exception as error:  # Four libraries read these files, and each has its own errors.
+        if memory_shortage(error):
+            raise
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:120]
         raise InputError(
             f"The fit in {folder} is damaged ({cause}); copy it again, or fit it anew."

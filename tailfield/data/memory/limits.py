@@ -4,7 +4,7 @@ from pathlib import Path
 
 import psutil
 
-from tailfield.errors import InputError
+from tailfield.errors import InputError, TooLittleMemory
 
 MAX_SITES = 10_000_000
 MAX_VALUES = 4_000_000_000  # Held in memory at once. `prepare` streams, so it reads any number.
@@ -24,11 +24,11 @@ def require_at_most(count: float, limit: int, what: str, way_out: str) -> None:
         raise InputError(f"{count:,.0f} {what} are past the limit of {limit:,}; {way_out}.")
 
 
-def require_memory(n_bytes: float, what: str, way_out: str) -> None:
+def require_memory(n_bytes: float, what: str, way_out: str, free: int | None = None) -> None:
     """Refuse with "<what> needs about … of memory, but … is free; <way_out>."."""
-    free = available_memory()
+    free = available_memory() if free is None else free
     if n_bytes > free:
-        raise InputError(
+        raise TooLittleMemory(
             f"{what[:1].upper()}{what[1:]} needs about {_size(n_bytes)} of memory, "
             f"but {_size(free)} is free; {way_out.rstrip('.')}."
         )

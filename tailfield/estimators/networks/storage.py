@@ -12,7 +12,7 @@ import torch
 from safetensors import SafetensorError
 
 from tailfield import __version__
-from tailfield.errors import InputError
+from tailfield.errors import InputError, memory_shortage
 from tailfield.estimators.networks.combining import Reference
 from tailfield.estimators.networks.limits import Limits
 from tailfield.estimators.networks.network import Network
@@ -67,7 +67,9 @@ def load_network(folder: Path | str, device: torch.device | str = "cpu") -> Netw
         network = _build(record, (folder / ARRAYS_FILE).read_bytes())
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError, RuntimeError, SafetensorError):
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError, SafetensorError) as error:
+        if memory_shortage(error):
+            raise
         raise InputError(f"The network in {folder} is damaged; copy or train it again.") from None
     network.weights.to(device)
     return network

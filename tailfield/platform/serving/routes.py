@@ -14,7 +14,7 @@ from pydantic_core import to_json
 
 from tailfield import __version__
 from tailfield.data.memory.limits import require_at_most
-from tailfield.errors import InputError, RunError
+from tailfield.errors import InputError, RunError, memory_shortage
 from tailfield.platform.predictors import FitPredictor, NetworkPredictor
 from tailfield.platform.serving import fit_answers, messages
 from tailfield.platform.serving.guard import MAX_BODY_BYTES, Guard
@@ -46,6 +46,8 @@ def base_app(predictor: NetworkPredictor | FitPredictor, token_hash: bytes | Non
     app.add_middleware(Guard, token_hash=token_hash)
     for kind in (InputError, RunError, RequestValidationError):
         app.add_exception_handler(kind, _unprocessable)
+    for shortage in (MemoryError, RuntimeError):
+        app.add_exception_handler(shortage, _short_of_memory)
 
     @app.get("/health")
     async def health() -> dict[str, str]:
@@ -106,6 +108,13 @@ async def _unprocessable(request: Request, error: Exception) -> Response:
     """The input is never echoed: it may be large, or hold what JSON cannot."""
     sentence = str(error) if not isinstance(error, RequestValidationError) else _complaint(error)
     return JSONResponse({"detail": sentence}, 422)
+
+
+async def _short_of_memory(request: Request, error: Exception) -> Response:
+    if not memory_shortage(error):
+        raise error
+    sentence = "The server's memory ran out; try again, or split the request."
+    return JSONResponse({"detail": sentence}, 503, {"Retry-After": "1"})
 
 
 def _complaint(error: RequestValidationError) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tailfield.errors import InputError, RunError
+from tailfield.errors import InputError, RunError, memory_shortage
 from tailfield.estimators.problem import TaskMap
 from tailfield.estimators.result import Fit
 from tailfield.products.resampling.intervals import interval
@@ -94,4 +94,6 @@ def _measured(shared: tuple[Resampler, Question, Measure], number: int) -> dict[
         margins = SiteMargins.of_replicate(model, resampler.fit.model, question, rng)
         return measure(Catalogue.simulate(model, question, seed, margins=margins))
     except Exception as error:
+        if memory_shortage(error):  # To leave it out would let the machine decide the interval.
+            raise
         return f"{type(error).__name__}: {error}"
