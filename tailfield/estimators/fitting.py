@@ -13,6 +13,7 @@ from tailfield.estimators.defaults import resolve
 from tailfield.estimators.fit_warnings import doubts_about
 from tailfield.estimators.margins import margin_metrics, margins_for
 from tailfield.estimators.margins.choice import trend_warning
+from tailfield.estimators.on_device import repeatable
 from tailfield.estimators.problem import Estimate, Problem, TaskMap, choose_device, serial_map
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
@@ -51,7 +52,8 @@ def fit(
     problem = Problem(
         values, observations.sites, spec, start, hold_geometry, blocks, with_errors, task_map
     )
-    estimate = estimate_dependence(problem)
+    with repeatable(problem.device):
+        estimate = estimate_dependence(problem)
     model = replace(estimate.model, margins=margins)
     for module in (model.process, model.geometry):
         module.cpu()

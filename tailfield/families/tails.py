@@ -40,14 +40,14 @@ def log_student_cdf(w: Tensor, df: float) -> Tensor:
     stretched = torch.log(w.abs() + torch.sqrt(w * w + 1)).copysign(w)  # asinh, vectorised.
     place = (stretched.clamp(_LOWEST, _HIGHEST - _STEP) - _LOWEST) / _STEP
     cell = place.nan_to_num().long()
-    cubics = _student_cubics(df).to(w.device).index_select(0, cell.reshape(-1))
+    cubics = _student_cubics(df, w.device).index_select(0, cell.reshape(-1))
     c0, c1, c2, c3 = cubics.reshape(*w.shape, 4).unbind(-1)
     s = place - cell
     return torch.addcmul(c0, s, torch.addcmul(c1, s, torch.addcmul(c2, s, c3)))
 
 
 @lru_cache(maxsize=64)
-def _student_cubics(df: float) -> Tensor:
+def _student_cubics(df: float, device: torch.device) -> Tensor:
     nodes = np.linspace(_LOWEST, _HIGHEST, round((_HIGHEST - _LOWEST) / _STEP) + 1)
     w = np.sinh(nodes)
     log_density = log_student_density(torch.from_numpy(w), df).numpy()
@@ -58,7 +58,7 @@ def _student_cubics(df: float) -> Tensor:
     slope = np.exp(log_density - value) * np.cosh(nodes) * _STEP
     rise, left, right = np.diff(value), slope[:-1], slope[1:]
     cubics = [value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise]
-    return torch.from_numpy(np.column_stack(cubics))
+    return torch.from_numpy(np.column_stack(cubics)).to(device)
 
 
 def bivariate_cdf(h: np.ndarray, k: np.ndarray, correlation: np.ndarray, df: float) -> np.ndarray:

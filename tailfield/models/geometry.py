@@ -69,9 +69,13 @@ class Geometry(nn.Module):
         """What the ridge weight multiplies."""
         return self.tensor(np.zeros(()))
 
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
+
     def tensor(self, array: np.ndarray) -> Tensor:
         """A copy of `array` in double precision on this module's device."""
-        return torch.tensor(array, dtype=torch.float64, device=next(self.parameters()).device)
+        return torch.tensor(array, dtype=torch.float64, device=self.device)
 
     def check_coordinates(self, sites: Sites) -> None:
         if sites.lonlat != (self.centre is not None):

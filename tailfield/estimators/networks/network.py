@@ -21,6 +21,7 @@ from tailfield.estimators.networks.prior import Prior
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.training import Checkpoint, learn
 from tailfield.estimators.networks.weights import Weights
+from tailfield.estimators.on_device import repeatable
 
 _FIXED_NOISE = even_noise(256, 0)  # So that flags depend on no seed and no number of draws.
 
@@ -80,12 +81,13 @@ class Network:
             raise InputError("Ask for at least one draw, and give a seed of 0 or more.")
         head, tensor = self.weights.head, self.weights.head.low.new_tensor
         noise = tensor(even_noise(draws, seed))
-        summaries = [self.weights.trunk.dense(tensor(row[None])) for row in pooled]
-        parameters = torch.cat([head(summary, noise) for summary in summaries]).cpu().numpy()
-        curves = [c for summary in summaries if (c := head.theta(summary, noise)) is not None]
-        if not curves:
-            return Posterior.from_parameters(parameters, self.prior)
-        return Posterior(parameters, torch.cat(curves).cpu().numpy(), self.prior.distances)
+        with repeatable(self.weights.device):
+            summaries = [self.weights.trunk.dense(tensor(row[None])) for row in pooled]
+            parameters = torch.cat([head(summary, noise) for summary in summaries]).cpu().numpy()
+            curves = [c for summary in summaries if (c := head.theta(summary, noise)) is not None]
+            if not curves:
+                return Posterior.from_parameters(parameters, self.prior)
+            return Posterior(parameters, torch.cat(curves).cpu().numpy(), self.prior.distances)
 
     def flags(self, pooled: np.ndarray) -> Flags:
         return self.limits.flags(pooled, _positions(self.weights, pooled))
@@ -102,14 +104,16 @@ class Network:
 @torch.no_grad()
 def _encode(weights: Weights, fields: np.ndarray) -> np.ndarray:
     """A pass a field, its mirror images being the batch: kernels round by the batch's size."""
-    rows = [weights.pooled(weights.head.low.new_tensor(field).log()) for field in fields]
-    return torch.cat(rows).cpu().numpy()
+    with repeatable(weights.device):
+        rows = [weights.pooled(weights.head.low.new_tensor(field).log()) for field in fields]
+        return torch.cat(rows).cpu().numpy()
 
 
 @torch.no_grad()
 def _positions(weights: Weights, pooled: np.ndarray) -> np.ndarray:
     """Each field's posterior mean on the unit box."""
     head, tensor = weights.head, weights.head.low.new_tensor
-    summaries, noise = weights.trunk.dense(tensor(pooled)), tensor(_FIXED_NOISE)
-    means = [head(block, noise).mean(dim=1) for block in summaries.split(256)]
-    return head.unit(torch.cat(means)).cpu().numpy()
+    with repeatable(weights.device):
+        summaries, noise = weights.trunk.dense(tensor(pooled)), tensor(_FIXED_NOISE)
+        means = [head(block, noise).mean(dim=1) for block in summaries.split(256)]
+        return head.unit(torch.cat(means)).cpu().numpy()

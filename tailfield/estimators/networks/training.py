@@ -20,6 +20,7 @@ from tailfield.estimators.networks.muon import Muon
 from tailfield.estimators.networks.noise import NOISE_SIZE
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.weights import Weights
+from tailfield.estimators.on_device import repeatable
 
 CHECKS = 25
 _PEAK_RATE = 4e-3
@@ -86,16 +87,18 @@ def learn(
     optimisers = _optimisers(weights)
     if last is not None:
         _restore(last, weights, optimisers)
-    validation = Fields.join(list(itertools.islice(source, len(chunks(spec, Stream.VALIDATION)))))
+    held_out = Fields.join(list(itertools.islice(source, len(chunks(spec, Stream.VALIDATION)))))
+    validation = _validation_batches(weights, held_out)
     buffer, interval = Buffer(spec, source), -(-spec.steps // CHECKS)
     while last is None or not last.finished(spec):
         first, losses = 0 if last is None else last.step, []
-        for step in range(first, min(first + interval, spec.steps)):
-            losses.append(_set_gradient(weights, buffer.batch(step), team))
-            for optimiser in optimisers:
-                optimiser.param_groups[0]["lr"] = _rate((step + 0.5) / spec.steps)
-                optimiser.step()
-        row = [step + 1, float(np.mean(losses)), _validation_loss(weights, validation)]
+        with repeatable(device):
+            for step in range(first, min(first + interval, spec.steps)):
+                losses.append(_set_gradient(weights, buffer.batch(step), team))
+                for optimiser in optimisers:
+                    optimiser.param_groups[0]["lr"] = _rate((step + 0.5) / spec.steps)
+                    optimiser.step()
+            row = [step + 1, float(np.mean(losses)), _validation_loss(weights, validation)]
         if not np.isfinite(row).all():
             raise RunError("The training loss is no longer finite; try another --seed.")
         last = _checkpoint(weights, optimisers, row, last)
@@ -129,13 +132,17 @@ def _set_gradient(weights: Weights, batch: tuple[Tensor, ...], team: Team) -> fl
     return float(total[0])
 
 
-@torch.no_grad()
-def _validation_loss(weights: Weights, fields: Fields) -> float:
+def _validation_batches(weights: Weights, fields: Fields) -> list[tuple[Tensor, ...]]:
     """Every check uses the same noise, so that checks differ by the weights alone."""
     noise = np.random.default_rng(0).standard_normal((len(fields), TRAINING_DRAWS, NOISE_SIZE))
     arrays = (np.log(fields.values), noise, fields.parameters, fields.theta)
     columns = [weights.head.low.new_tensor(array).split(BATCH_SIZE) for array in arrays]
-    return float(torch.cat([weights.loss(*batch) for batch in zip(*columns, strict=True)]).mean())
+    return list(zip(*columns, strict=True))
+
+
+@torch.no_grad()
+def _validation_loss(weights: Weights, batches: list[tuple[Tensor, ...]]) -> float:
+    return float(torch.cat([weights.loss(*batch) for batch in batches]).mean())
 
 
 def _checkpoint(

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 from numba import njit
+from torch import Tensor
 
 from tailfield.errors import InputError
+from tailfield.estimators.on_device import require_room
 from tailfield.models.scales import SCALES, from_survival, to_survival
 
 _CENSORED = -1.0
@@ -28,6 +31,7 @@ class CensoredValues:
     times: np.ndarray
     log_jacobians: np.ndarray
     complete: bool
+    _uploads: dict[torch.device, Tensor] = field(default_factory=dict)
 
     @classmethod
     def censor(cls, values: np.ndarray, scale: str, threshold: float | None) -> CensoredValues:
@@ -60,6 +64,25 @@ class CensoredValues:
         """
         arrays = self.values, self.starts, self.times
         return _terms(*arrays, self.level, first, second, n_single, n_joint)
+
+    def on(self, device: torch.device) -> Tensor:
+        """`values`, which are uploaded once."""
+        if device not in self._uploads:
+            require_room(device, self.values.nbytes, "The record", "use fewer sites or times")
+            self._uploads[device] = torch.tensor(self.values, device=device)
+        return self._uploads[device]
+
+    def __getstate__(self) -> dict[str, object]:
+        """A worker uploads them to its own GPU."""
+        return vars(self) | {"_uploads": {}}
+
+
+def plain_terms(first: Tensor, second: Tensor, level: float) -> tuple[Tensor, Tensor]:
+    """`CensoredValues.terms` on any device, from the two sites' values by (pair, time)."""
+    larger, smaller = torch.maximum(first, second), torch.minimum(first, second)  # NaN at a gap.
+    places = torch.cat([((larger > 0) & (smaller < 0)).nonzero(), (smaller > 0).nonzero()]).T
+    x, y = first[places[0], places[1]], second[places[0], places[1]]
+    return places, torch.stack([torch.where(x > 0, x, y), torch.where(x * y > 0, y, level)])
 
 
 def _check(values: np.ndarray, scale: str, threshold: float | None) -> None:

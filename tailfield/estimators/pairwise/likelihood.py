@@ -17,9 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tailfield.data.memory.slices import bounded_slices
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
-from tailfield.estimators.pairwise.censoring import CensoredValues
+from tailfield.estimators.pairwise.censoring import CensoredValues, plain_terms
 from tailfield.models.model import Model
 from tailfield.models.process import Process
 from tailfield.threads import one_thread
@@ -147,10 +148,18 @@ class PairLikelihood:
     def _observed(self, chunk: slice, block_of: Tensor, n_blocks: int) -> Tensor:
         if self.record.complete:
             return torch.bincount(block_of)
-        values = self.record.values
-        seen = ~np.isnan(values[self.first[chunk]] + values[self.second[chunk]])
-        counts = torch.tensor(seen, dtype=torch.float64, device=self.device)
+        counts = (~torch.add(*self._ends(chunk)).isnan()).double()
         return counts.new_zeros(len(counts), n_blocks).index_add_(1, block_of, counts)
+
+    def _ends(self, chunk: slice) -> tuple[Tensor, Tensor]:
+        """The record at the pairs' first sites and at their second, each by (pair, time)."""
+        ends = self.first[chunk], self.second[chunk]
+        if self.device.type == "cpu":
+            first, second = (torch.from_numpy(self.record.values[end]) for end in ends)
+        else:
+            values = self.record.on(self.device)
+            first, second = (values[torch.tensor(end, device=self.device)] for end in ends)
+        return first, second
 
     def _terms(self, gamma: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Chunks of pairs, their terms' (pair, time), and the terms by (guess, term)."""
@@ -162,8 +171,11 @@ class PairLikelihood:
     def _points(self) -> Iterator[tuple[slice, int, Tensor, Tensor, Tensor]]:
         for chunk in self._chunks():
             _, single, joint = self.counts[chunk].sum(axis=0).tolist()
-            found = self.record.terms(self.first[chunk], self.second[chunk], single, joint)
-            places, (x, y) = (torch.from_numpy(array).to(self.device) for array in found)
+            if self.device.type == "cpu":
+                found = self.record.terms(self.first[chunk], self.second[chunk], single, joint)
+                places, (x, y) = map(torch.from_numpy, found)
+            else:
+                places, (x, y) = plain_terms(*self._ends(chunk), self.record.level)
             yield chunk, single, places, x, y
 
     def _log_terms(self, x: Tensor, y: Tensor, gamma: Tensor, single: int) -> Tensor:
@@ -174,8 +186,10 @@ class PairLikelihood:
         return torch.cat([self.process.log_partial(x[:single], y[:single], gamma[:single]), joint])
 
     def _chunks(self) -> list[slice]:
-        size = _TERMS_A_CHUNK if self.device.type == "cpu" else _TERMS_A_GPU_CHUNK
-        work = self.counts[:, 1:].sum(axis=1) + 1 + self.record.values.shape[1] // 256
+        n_times = self.record.values.shape[1]
+        if self.device.type != "cpu":  # A device looks at every time of a pair.
+            return list(bounded_slices(len(self), n_times, _TERMS_A_GPU_CHUNK))
+        size, work = _TERMS_A_CHUNK, self.counts[:, 1:].sum(axis=1) + 1 + n_times // 256
         edges = np.flatnonzero(np.diff(np.cumsum(work) // size, prepend=-1, append=-1)).tolist()
         return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 

@@ -4,6 +4,7 @@ A block is a site followed by its neighbours. Its residual ε = w'log z + μ has
 w = (1, −kriging weights) sums to zero, σ² = −w'Γw, and μ = (Γw)_k at any neighbour k.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,8 @@ class Blocks:
     list, whose last entry is a site with itself, where γ is 0.
     """
 
-    def __init__(self, points: np.ndarray, m: int) -> None:
-        count, order = len(points), maxmin_order(points)
+    def __init__(self, points: np.ndarray, m: int, device: torch.device) -> None:
+        self.device, count, order = device, len(points), maxmin_order(points)
         near = earlier_neighbours(points[order], min(m, count - 1))[1:]
         self.root = int(order[0])
         self.sizes = 1 + (near >= 0).sum(axis=1)
@@ -41,9 +42,16 @@ class Blocks:
         """w, σ² and μ of every block, from γ of the pairs."""
         return _Terms.apply(gamma, self) if gamma.device.type == "cpu" else self.plain_terms(gamma)
 
+    @cached_property
+    def _on_device(self) -> tuple[Tensor, Tensor]:
+        """`slots`, and a 1 for each real member after a block's first two."""
+        real = np.arange(2, self.members.shape[1]) < self.sizes[:, None]
+        slots = torch.from_numpy(self.slots).to(self.device).long()
+        return slots, torch.from_numpy(real).to(self.device).double()
+
     def plain_terms(self, gamma: Tensor) -> Terms:
-        local = gamma[torch.tensor(self.slots, device=gamma.device).long()]
-        real = gamma.new_tensor(np.arange(2, local.shape[1]) < self.sizes[:, None])
+        slots, real = self._on_device
+        local = gamma[slots]
         sigma = local[:, 1, :, None] + local[:, 1, None, :] - local  # About the first neighbour.
         inner = sigma[:, 2:, 2:] * real[:, :, None] * real[:, None, :] + torch.diag_embed(1 - real)
         kriging = torch.linalg.solve_ex(inner, sigma[:, 0, 2:] * real)[0]

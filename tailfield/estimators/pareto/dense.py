@@ -17,8 +17,8 @@ from scipy.linalg import blas, lapack
 from scipy.spatial.distance import squareform
 from torch import Tensor
 
-from tailfield.data.memory.limits import require_memory
 from tailfield.estimators.gradients import with_gradient
+from tailfield.estimators.on_device import require_room
 from tailfield.estimators.pareto.events import Events
 from tailfield.models.plane import Plane
 
@@ -32,7 +32,7 @@ class DenseLoss:
         self.log_z, self.size = self.log_z.nan_to_num(), int((~gaps).sum())
         widest, count = int(gaps.sum(1).max()), len(events.sites)
         needed = 8 * count * (12 * count + 6 * widest * len(gaps))
-        require_memory(needed, f"The exact loss on {count:,} sites", "use --vecchia 10")
+        require_room(plane.device, needed, f"The exact loss on {count:,} sites", "use --vecchia 10")
         # Each event's missing sites, padded with observed ones that `is_gap` masks out.
         self.gap_sites = gaps.byte().argsort(dim=1, descending=True, stable=True)[:, :widest]
         self.is_gap = gaps.gather(1, self.gap_sites).to(torch.float64)

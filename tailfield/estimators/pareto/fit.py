@@ -10,14 +10,19 @@ from torch import Tensor
 
 from tailfield.data.memory.limits import require_memory
 from tailfield.data.space.neighbours import spread_subset
-from tailfield.data.space.pairs import sample_pairs
+from tailfield.data.space.pairs import count_pairs, sample_pairs, sample_size
 from tailfield.errors import InputError
 from tailfield.estimators.optimiser import Optimum, minimise
 from tailfield.estimators.pareto.cep import Exceedances
 from tailfield.estimators.pareto.dense import DenseLoss, GradientScore, Spectral
 from tailfield.estimators.pareto.events import Events
 from tailfield.estimators.pareto.vecchia import VecchiaGradientScore, VecchiaSpectral
-from tailfield.estimators.pareto.wls import AllPairsLoss, ListedPairsLoss
+from tailfield.estimators.pareto.wls import (
+    AllPairsLoss,
+    ChunkedLoss,
+    ListedPairsLoss,
+    PlainAllPairsLoss,
+)
 from tailfield.estimators.problem import Estimate, Problem
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
@@ -28,6 +33,7 @@ _FEWEST_TABULATED_PAIRS = 8000
 _MOST_UNTHREADED_SITES = 500
 _SCOUTING_STEPS = 40
 _CHECKED_PAIRS = 20_000
+_BYTES_A_LISTED_PAIR = 64
 _WORST_CEP_BIAS = 0.1
 
 
@@ -67,7 +73,7 @@ class _Search:
     def __init__(self, problem: Problem, events: Events, exceedances: Exceedances) -> None:
         self.spec, self.sites = problem.spec, problem.sites
         self.events, self.exceedances = events, exceedances
-        self.on_cpu = problem.device.type == "cpu"
+        self.all_pairs_loss = AllPairsLoss if problem.device.type == "cpu" else PlainAllPairsLoss
 
     def approach(self, plane: Plane) -> None:
         """Move near the optimum cheaply. The gradient score alone can stop at a poor one."""
@@ -77,10 +83,11 @@ class _Search:
                 steps = min(_SCOUTING_STEPS, self.spec.max_steps)
                 self._minimise(plane, self._starting_likelihood(plane), steps)
             self._minimise(plane, self._starting_likelihood(plane), self.spec.max_steps)
-        elif len(self.sites) > 2 * _STARTING_SITES and self.on_cpu:
+        elif len(self.sites) > 2 * _STARTING_SITES:
             some = spread_subset(self.sites.cartesian(), _STARTING_SITES)
-            loss = AllPairsLoss(plane, self.exceedances.take(some).of_all_pairs())
-            self._minimise(plane, loss, self.spec.max_steps, lambda points: points[some])
+            loss = self.all_pairs_loss(plane, self.exceedances.take(some).of_all_pairs())
+            index = torch.tensor(some, device=plane.device)
+            self._minimise(plane, loss, self.spec.max_steps, lambda points: points[index])
         elif plane.warp is None and self.spec.warp != "none":
             self.finish(plane)
 
@@ -107,7 +114,11 @@ class _Search:
         pairs = count * (count - 1) // 2
         loss: Loss
         listed = spec.pairs is not None or spec.max_distance is not None
-        if listed or pairs < _FEWEST_TABULATED_PAIRS or not self.on_cpu:
+        if listed or pairs < _FEWEST_TABULATED_PAIRS:
+            wanted = sample_size(spec.pairs, count_pairs(self.sites, spec.max_distance))
+            require_memory(
+                _BYTES_A_LISTED_PAIR * wanted, f"WLS on {wanted:,} pairs", "use fewer --pairs"
+            )
             scheme = spec.pair_sampling or "stratified"
             ends = sample_pairs(self.sites, spec.pairs, scheme, spec.seed, spec.max_distance)
             loss = ListedPairsLoss(plane, self.exceedances.of_pairs(*ends), *ends)
@@ -115,7 +126,7 @@ class _Search:
             require_memory(
                 6 * pairs, f"WLS on {count:,} sites", "use --pairs 200000 or --vecchia 10"
             )
-            loss = AllPairsLoss(plane, self.exceedances.of_all_pairs())
+            loss = self.all_pairs_loss(plane, self.exceedances.of_all_pairs())
         if loss.size < 3:
             raise InputError("Almost no pair of sites has an exceedance; lower --threshold.")
         return loss
@@ -141,7 +152,7 @@ class _Search:
 
 def _scales(loss: Loss, value: Callable[[], Tensor]) -> tuple[float, float]:
     """The loss's size for the optimiser, and a gain that is small beside its sampling noise."""
-    if isinstance(loss, AllPairsLoss | ListedPairsLoss):
+    if isinstance(loss, AllPairsLoss | ChunkedLoss):
         return 0.01 * loss.size, 2e-6 * loss.size
     # A gradient score is about its size times a typical precision; a likelihood is in nats.
     is_score = isinstance(loss, GradientScore | VecchiaGradientScore)

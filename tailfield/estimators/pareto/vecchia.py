@@ -7,6 +7,8 @@ the order, and every other site has a block, whose w, μ and σ² come from `con
 gradient score is that of de Fondeville and Davison (2018).
 """
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,6 +16,7 @@ from torch import Tensor
 from tailfield.data.memory.limits import require_memory
 from tailfield.errors import InputError
 from tailfield.estimators.gradients import with_gradient
+from tailfield.estimators.on_device import require_room
 from tailfield.estimators.pareto.conditionals import Blocks, Terms
 from tailfield.estimators.pareto.events import Events
 from tailfield.estimators.pareto.vecchia_kernels import block_moments, score_pass, whole_scores
@@ -29,11 +32,13 @@ class VecchiaLoss:
 
     def __init__(self, plane: Plane, events: Events, m: int) -> None:
         needed = 8 * len(events.sites) * (6 * (m + 1) ** 2 + 6 * len(events.z))
-        require_memory(needed, f"--vecchia {m}", "use fewer neighbours, sites or events")
+        words = f"--vecchia {m}", "use fewer neighbours, sites or events"
+        require_memory(needed, *words)
+        if (device := plane.device).type != "cpu":
+            require_room(device, 8 * len(events.sites) * self._plain_width(events, m), *words)
         self.plane = plane
-        self.blocks = Blocks(plane.points(events.sites).cpu().numpy(), m)
+        self.blocks = Blocks(plane.points(events.sites).cpu().numpy(), m, device)
         self.log_z = np.log(events.z.T, order="C")
-        device = next(plane.parameters()).device
         self.pairs = torch.tensor(np.stack([self.blocks.first, self.blocks.second]), device=device)
 
     def gamma(self, points: Tensor) -> Tensor:
@@ -51,6 +56,10 @@ class VecchiaLoss:
 
     def plain_value(self, terms: Terms) -> Tensor:
         raise NotImplementedError
+
+    def _plain_width(self, events: Events, m: int) -> int:
+        """How many numbers a site the plain form holds at once, with its gradient."""
+        return 12 * (m + 1) ** 2
 
     def _count(self, terms: int) -> int:
         if terms < _LEAST_SHARE * self.log_z.size:
@@ -95,10 +104,17 @@ class VecchiaGradientScore(VecchiaLoss):
         value, *slopes = score_pass(*data, w, variances, shifts)
         return with_gradient(value, *zip(terms, slopes, strict=True))
 
+    def _plain_width(self, events: Events, m: int) -> int:
+        return super()._plain_width(events, m) + (4 * (m + 1) + 12) * len(events.z)
+
+    @cached_property
+    def _on_device(self) -> list[Tensor]:
+        arrays = self.log_z, self.k, self.c2, self.blocks.members
+        return [torch.from_numpy(array).to(self.plane.device) for array in arrays]
+
     def plain_value(self, terms: Terms) -> Tensor:
         w, variances, shifts = terms
-        x, k, c2 = map(self.plane.tensor, (self.log_z, self.k, self.c2))
-        members = torch.tensor(self.blocks.members, device=w.device)
+        x, k, c2, members = self._on_device
         scaled = ((w[:, :, None] * x[members]).sum(1) + shifts[:, None]) / variances[:, None]
         pulls = (w[:, :, None] * scaled[:, None, :]).flatten(0, 1)
         g = -torch.ones_like(x).index_add(0, members.flatten(), pulls)

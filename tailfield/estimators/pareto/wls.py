@@ -14,40 +14,84 @@ import torch
 from torch import Tensor
 
 from tailfield.estimators.gradients import with_gradient
+from tailfield.estimators.on_device import require_room
 from tailfield.estimators.pareto.wls_kernels import STRIPES, pair_pass, table_nodes
 from tailfield.families.brown_resnick import RPareto
 from tailfield.models.plane import Plane
 
 _PROCESS = RPareto()
 _CHUNK = 2**20
+_BYTES_A_CHUNKED_PAIR = 300  # The temporaries of a chunk and of its gradient.
 
 
 def squared_errors(chi: Tensor, cep: Tensor) -> Tensor:
     return (chi - cep).square() / (2 - cep)
 
 
-class ListedPairsLoss:
-    """The loss on any list of pairs and any device, summed in chunks to bound the memory."""
+class ChunkedLoss:
+    """The loss on any device. It is differentiated a chunk at a time, to bound the memory."""
+
+    size: int
+
+    def __init__(self, plane: Plane, cep: np.ndarray, n_bytes: float) -> None:
+        """`n_bytes` is what is kept on the device for each pair."""
+        needed = n_bytes * len(cep) + _BYTES_A_CHUNKED_PAIR * min(len(cep), _CHUNK)
+        require_room(plane.device, needed, f"WLS on {len(cep):,} pairs", "use fewer --pairs")
+        self.plane, self.cep = plane, torch.as_tensor(cep).to(plane.device)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        if len(self.cep) <= _CHUNK:
+            return self._chunk(points, 0)
+        free = [parameter for parameter in self.plane.parameters() if parameter.requires_grad]
+        held = points.detach().requires_grad_()
+        total, slopes = held.new_zeros(()), [torch.zeros_like(x) for x in (held, *free)]
+        for start in range(0, len(self.cep), _CHUNK):
+            with torch.enable_grad():
+                value = self._chunk(held, start)
+            total += value.detach()
+            parts = torch.autograd.grad(value, [held, *free], materialize_grads=True)
+            slopes = [slope + part for slope, part in zip(slopes, parts, strict=True)]
+        return with_gradient(total, *zip((points, *free), slopes, strict=True))
+
+    def _chunk(self, points: Tensor, start: int) -> Tensor:
+        first, second, cep = self._pairs(start, min(start + _CHUNK, len(self.cep)))
+        gamma = self.plane.gamma(points.index_select(0, first), points.index_select(0, second))
+        return squared_errors(_PROCESS.chi(gamma), cep).sum()
+
+    def _pairs(self, start: int, stop: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The two sites and the CEP of those of these pairs whose CEP is known."""
+        raise NotImplementedError
+
+
+class ListedPairsLoss(ChunkedLoss):
+    """The loss on any list of pairs."""
 
     def __init__(self, plane: Plane, cep: np.ndarray, first: np.ndarray, second: np.ndarray):
         known = ~np.isnan(cep)
-        self.plane, self.cep = plane, plane.tensor(cep[known])
-        self.pairs = torch.tensor(np.stack([first, second])[:, known], device=self.cep.device)
+        super().__init__(plane, cep[known].astype(float, copy=False), 24)
+        self.first, self.second = (
+            torch.from_numpy(end[known]).to(plane.device) for end in (first, second)
+        )
         self.size = len(self.cep)
 
-    def __call__(self, points: Tensor) -> Tensor:
-        if self.size <= _CHUNK:
-            return self._chunk(points, 0)
-        from torch.utils.checkpoint import checkpoint
+    def _pairs(self, start: int, stop: int) -> tuple[Tensor, Tensor, Tensor]:
+        return self.first[start:stop], self.second[start:stop], self.cep[start:stop]
 
-        starts = range(0, self.size, _CHUNK)
-        parts = [checkpoint(self._chunk, points, start, use_reentrant=False) for start in starts]
-        return torch.stack(parts).sum()
 
-    def _chunk(self, points: Tensor, start: int) -> Tensor:
-        first, second = self.pairs[:, start : start + _CHUNK]
-        gamma = self.plane.gamma(points.index_select(0, first), points.index_select(0, second))
-        return squared_errors(_PROCESS.chi(gamma), self.cep[start : start + _CHUNK]).sum()
+class PlainAllPairsLoss(ChunkedLoss):
+    """The loss over all pairs i < j, row by row. A pair's sites follow from its place in that
+    order, so that its CEP, in single precision, is all that is kept."""
+
+    def __init__(self, plane: Plane, cep: np.ndarray) -> None:
+        super().__init__(plane, cep, cep.itemsize)
+        self.size, count = _count_known(cep), math.isqrt(2 * len(cep)) + 1
+        rows = torch.arange(count - 1, device=plane.device)
+        self.row_starts = rows * (2 * count - rows - 1) // 2
+
+    def _pairs(self, start: int, stop: int) -> tuple[Tensor, Tensor, Tensor]:
+        places = start + (~self.cep[start:stop].isnan()).nonzero()[:, 0]
+        first = torch.searchsorted(self.row_starts, places, right=True) - 1
+        return first, first + 1 + places - self.row_starts[first], self.cep[places].double()
 
 
 class AllPairsLoss:
@@ -57,7 +101,7 @@ class AllPairsLoss:
     """
 
     def __init__(self, plane: Plane, cep: np.ndarray) -> None:
-        self.plane, self.cep, self.size = plane, cep, int(np.count_nonzero(~np.isnan(cep)))
+        self.plane, self.cep, self.size = plane, cep, _count_known(cep)
 
     def __call__(self, points: Tensor) -> Tensor:
         axes = np.ascontiguousarray(points.detach().numpy().T)
@@ -79,3 +123,7 @@ class AllPairsLoss:
             stripes = list(threads.map(stripe, range(STRIPES)))
         value, by_axis, by_node = (np.sum(parts, axis=0) for parts in zip(*stripes, strict=True))
         return with_gradient(value, (points, by_axis.T), (chi, by_node))
+
+
+def _count_known(cep: np.ndarray) -> int:
+    return len(cep) - int(np.count_nonzero(np.isnan(cep)))

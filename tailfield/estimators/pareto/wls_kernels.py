@@ -1,4 +1,4 @@
-"""The compiled pass over all pairs of `wls.AllPairsLoss`. Its plain twin is `ListedPairsLoss`."""
+"""The compiled pass over all pairs of `wls.AllPairsLoss`. `PlainAllPairsLoss` is its twin."""
 
 import numpy as np
 from numba import njit

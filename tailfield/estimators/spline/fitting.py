@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from tailfield.data.memory.limits import require_memory
 from tailfield.data.space.sites import Sites
+from tailfield.estimators.on_device import require_room
 from tailfield.estimators.optimiser import Optimum, minimise
 from tailfield.estimators.problem import Estimate, Problem
 from tailfield.estimators.spline import folds
@@ -37,8 +38,10 @@ def deform(problem: Problem) -> Estimate:
     plane, process = _starting_plane(problem)
     warp, located = plane.warp, plane.locate(problem.sites)[:, :2]
     assert isinstance(warp, SplineWarp)
-    needed = 32 * len(located) * len(warp.anchors) + 40 * problem.values.size
-    require_memory(needed, f"A spline on {len(located):,} sites", "use fewer sites or times")
+    basis = 32 * len(located) * len(warp.anchors)
+    words = f"A spline on {len(located):,} sites", "use fewer sites or times"
+    require_memory(basis + 40 * problem.values.size, *words)
+    require_room(problem.device, basis, *words)
     objective = make_objective(problem).to(problem.device)
     _fit_variogram(objective, located)
     metrics = {"frobenius_norm_unwarped": objective.frobenius_norm(located)}

@@ -86,11 +86,11 @@ class Correlation(Objective):
         super().__init__(problem, pairs, target)
         self.variogram = Matern(problem.sites.extent() / 4, 0.5)
         top = math.log(4 * problem.sites.extent())
-        self.log_nodes = torch.linspace(top - 16, top, _MATERN_NODES, dtype=torch.float64)
+        self.log_nodes = self.target.new_tensor(np.linspace(top - 16, top, _MATERN_NODES))
 
     def measure(self, distance: Tensor) -> Tensor:
         """Bessel functions are slow, so this is a cubic through the four nearest nodes."""
-        nodes = self.log_nodes.to(distance.device)
+        nodes = self.log_nodes
         place = ((distance.log() - nodes[0]) / (nodes[1] - nodes[0])).clamp(1, len(nodes) - 2.001)
         cell, gamma = place.detach().nan_to_num(1).long(), self.variogram(nodes.exp())
         a, b, c, d = (gamma.index_select(0, cell + k) for k in range(-1, 3))

@@ -1,0 +1,37 @@
+"""What work on a GPU needs beside its tensors: room for them, and kernels that repeat."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from tailfield.data.memory.limits import require_memory
+
+
+@contextmanager
+def repeatable(device: torch.device | str) -> Iterator[None]:
+    """Ask for kernels that add in a fixed order, so that a seed decides the result on a GPU too.
+
+    Torch warns of an operation that has no such kernel. The caller's settings come back after.
+    """
+    if torch.device(device).type == "cpu":
+        yield
+        return
+    mode, timed = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
+    torch.set_deterministic_debug_mode(mode or "warn")
+    torch.backends.cudnn.benchmark = False  # It would pick whichever convolution ran fastest.
+    try:
+        yield
+    finally:
+        torch.set_deterministic_debug_mode(mode)
+        torch.backends.cudnn.benchmark = timed
+
+
+def require_room(device: torch.device, n_bytes: float, what: str, way_out: str) -> None:
+    """`require_memory` for tensors on `device`: a GPU's memory is not the machine's."""
+    backend = torch.get_device_module(device)
+    if not hasattr(backend, "mem_get_info"):
+        return require_memory(n_bytes, what, way_out)
+    cached = backend.memory_reserved(device) - backend.memory_allocated(device)
+    free = backend.mem_get_info(device)[0] + cached
+    return require_memory(n_bytes, f"{what}, on the GPU,", f"{way_out}, or --device cpu", free)
