@@ -7,7 +7,7 @@ TESTS := -q -n 2 --dist loadfile --no-loadscope-reorder
 # The install compiles nothing, so Python must keep the bytecode of what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test pytest test-lowest lint validate bench
+.PHONY: demo docs test pytest test-lowest lint validate bench
 
 demo: .venv/.installed
 	$(BIN)/tailfield demo -o demo --force
@@ -39,6 +39,16 @@ validate: .venv/.installed $(CLIMADA)/.installed
 
 bench: .venv/.installed
 	$(BIN)/python -m benchmarks
+
+# Any warning fails the build: a broken link or anchor, or a page that the README does not list.
+docs: .venv/.docs
+	rm -rf build/site
+	$(BIN)/sphinx-build -q -W -E -c docs/site -d build/doctrees . build/site
+	@echo "Site: build/site/index.html"
+
+.venv/.docs: .venv/.installed
+	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e '.[docs]'
+	touch $@
 
 # The reader of the export. GDAL has no wheel, and reading a hazard does not need it.
 $(CLIMADA)/.installed:

@@ -54,8 +54,8 @@ def open(source: Any, **options: Any) -> Observations:
     """Read a record of values by time and site.
 
     Args:
-        source: A file, a folder, a pattern such as "gauges/*.csv", a list of those, or an xarray
-            or pandas object.
+        source: A file, a folder, a pattern such as `"gauges/*.csv"`, a list of those, or an
+            xarray or pandas object.
         **options: The reading options of the command line, such as `var="rain"`,
             `sites="gauges.csv"`, `box=(-10, 5, 48, 60)` or `period=(1981, 2010)`.
 

@@ -25,4 +25,5 @@ def test_every_public_name_is_documented():
 
 
 def test_the_version_is_stated_alike():
+    assert f"\nversion: {tailfield.__version__}\n" in (ROOT / "CITATION.cff").read_text()
     assert PROJECT["version"] == tailfield.__version__ == importlib.metadata.version("tailfield")
