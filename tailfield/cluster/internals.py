@@ -21,13 +21,12 @@ def _relay(notice: Any, *_: object, **__: object) -> None:
         warn("Ray says: " + textwrap.shorten(str(text), 200, placeholder=" …"))
 
 
-# Nothing of ours reads the dashboard, the autoscaler, the logs or the metrics, and each of their
-# processes takes CPU from the workers.
+# Nothing of ours reads the dashboard, the autoscaler or the logs, and each of their processes
+# takes CPU from the workers.
 _NO_HELPERS = {
     "ray._private.node:Node.start_api_server": _nothing,
     "ray._private.node:Node.start_monitor": _nothing,
     "ray._private.node:Node.start_log_monitor": _nothing,
-    "ray._private.utils:get_dashboard_dependency_error": ImportError,  # Gives a minimal agent.
 }
 _NO_SIGNAL_HANDLERS = {
     "ray._private.utils:set_sigterm_handler": _nothing,

@@ -14,15 +14,14 @@ ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
 # Nothing reads a private Ray's metrics and events, and its workers need not yield to other work.
-LEAN = dict.fromkeys(
-    (
-        "RAY_enable_metrics_collection",
-        "RAY_event_stats",
-        "RAY_task_events_report_interval_ms",
-        "RAY_worker_niceness",
-    ),
-    "0",
-)
+LEAN = {
+    "RAY_enable_metrics_collection": "0",
+    "RAY_event_stats": "0",
+    "RAY_task_events_report_interval_ms": "0",
+    "RAY_raylet_report_resources_period_milliseconds": "500",
+    "REPORTER_UPDATE_INTERVAL_MS": "3600000",
+    "RAY_worker_niceness": "0",
+}
 # What an enclosing `ray job` or the user's shell says of another cluster.
 OTHER_CLUSTER = dict.fromkeys(
     ("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS", "RAY_JOB_CONFIG_JSON_ENV_VAR")
