@@ -14,7 +14,7 @@ from tailfield import __version__
 from tailfield.commands.typer_command import as_command
 from tailfield.errors import InputError, RunError, memory_shortage
 from tailfield.feedback import logger
-from tailfield.signals import sigterm_as_ctrl_c
+from tailfield.signals import sigterm_as_ctrl_c, terminated
 
 # Each is the function of that name in the module of that name under `commands`.
 COMMANDS = (
@@ -49,9 +49,9 @@ def build_app() -> typer.Typer:
 def run(arguments: Sequence[str]) -> int:
     """Run one command and return its exit status: 2 for bad input, 1 for unfinished work, and
     128 plus the signal's number after Ctrl-C or SIGTERM."""
-    with sigterm_as_ctrl_c() as terminated:
+    with sigterm_as_ctrl_c():
         status = _run(arguments)
-    return 128 + signal.SIGTERM if status and terminated() else status
+        return 128 + signal.SIGTERM if status and terminated() else status
 
 
 def _run(arguments: Sequence[str]) -> int:

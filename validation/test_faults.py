@@ -17,6 +17,7 @@ import xarray as xr
 
 from tailfield import cli
 from tailfield.platform.tracking.store import open_store
+from tests.estimators.networks.small import FOLDER as NETWORK
 from validation.local_cluster import local_cluster, wait_until
 
 pytestmark = pytest.mark.alone
@@ -86,6 +87,10 @@ def ends(process, status=0):
     assert "raylet" not in printed
     assert process.returncode == status and "Traceback" not in errors, errors
     return errors
+
+
+def read_until(process, words):
+    assert any(words in line for line in process.stderr), f"it ended without saying {words!r}"
 
 
 def test_the_cluster_stays_on_loopback(cluster):
@@ -197,6 +202,23 @@ def test_sigterm_closes_the_run_and_leaves_nothing_behind(jobs, tmp_path, moment
     assert not [member for member in left if member.status() != psutil.STATUS_ZOMBIE]
     assert not home.exists()
     assert [run.info.status for run in client.search_runs([experiment])] == ["KILLED"]
+
+
+@pytest.mark.parametrize(
+    ("words", "under_way", "status"),
+    [
+        (["serve", NETWORK, "--port", 0], "Serving", 0),
+        (["train", "--grid", "6x5", "--steps", 1000, "--no-track"], "First checkpoint", 143),
+    ],
+)
+def test_sigterm_to_rays_processes_too_ends_cleanly(
+    tmp_path, monkeypatch, words, under_way, status
+):
+    monkeypatch.chdir(tmp_path)
+    with driver(words) as process:
+        read_until(process, under_way)
+        whole_family(process, signal.SIGTERM)
+        ends(process, status)
 
 
 @pytest.mark.parametrize("name", TABLES)

@@ -17,7 +17,7 @@ from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.storage import load_network
 from tailfield.threads import one_thread
 from validation.local_cluster import local_cluster, wait_until
-from validation.test_faults import driver, ends, table_in
+from validation.test_faults import driver, ends, read_until, table_in
 
 pytestmark = pytest.mark.alone
 
@@ -31,10 +31,6 @@ def train(cluster, folder, fields=300, steps=50):
 
 def checkpointed(folder):
     return (folder / TRAINING_FOLDER / CHECKPOINT_FILE).exists()
-
-
-def read_until(process, words):
-    assert any(words in line for line in process.stderr), f"it ended without saying {words!r}"
 
 
 @pytest.fixture(scope="module")

@@ -3,6 +3,7 @@
 Through it the driver and the trainers need no shared disk. It handles only bytes.
 """
 
+import os
 import queue
 import threading
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from functools import partial
 from typing import Any
 
 from tailfield.cluster.worker import Package, unpack
+from tailfield.errors import RunError
 
 _QUEUED_CHUNKS = 8
 _SECONDS_TO_END = 20.0
@@ -26,6 +28,7 @@ class Exchange:
 
     def fit(self, job: Package, name: str, resources: dict[str, float], scratch: str) -> str:
         """Returns why Ray Train ended."""
+        os.environ["RAY_TRAIN_ENABLE_PREEMPTION_WATCHER"] = "0"  # The driver sees to lost nodes.
         try:
             from ray.train import RunConfig, ScalingConfig
             from ray.train.v2.api.data_parallel_trainer import DataParallelTrainer
@@ -46,6 +49,9 @@ class Exchange:
         return "its workers ended"
 
     def check_in(self, trainer: Any, node: str) -> None:
+        """Should Ray Train start new workers by itself, they would miss the first chunks."""
+        if len(self.trainers) == len(self.feeds):
+            raise RunError("a worker was replaced")
         self.trainers.append((trainer, node))
 
     def take(self, rank: int) -> bytes:

@@ -10,6 +10,7 @@ from tailfield.cluster.resources import Wait, on_node, room, to_ask_for
 from tailfield.cluster.tasks import LOOK_SECONDS, RETRIES, LostTask, fetch
 from tailfield.cluster.worker import Simulator, Work, pack
 from tailfield.errors import RunError
+from tailfield.signals import terminated
 
 _CHUNKS_AN_ACTOR = 2
 _POLL_SECONDS = 0.5
@@ -64,6 +65,8 @@ class SimulatorPool:
         return drawn
 
     def close(self) -> None:
+        if terminated():  # Ray may have got SIGTERM too, and not answer. Actors end with the job.
+            return
         for actor in [*self.starting.values(), *self.ready]:
             self._dismiss(actor)
 

@@ -17,9 +17,9 @@ from tailfield.cluster.runtime import usable_gpus
 from tailfield.cluster.training import trainer_needs
 from tailfield.errors import InputError
 from tailfield.estimators.problem import choose_device
-from tailfield.signals import sigterm_as_ctrl_c, uninterrupted
+from tailfield.signals import sigterm_as_ctrl_c, terminated, uninterrupted
 
-SIMULATE = ["simulate", "--grid", "4x4", "-n", 20, "-o", "z.nc"]
+SIMULATE = ["simulate", "--grid", "4x4", "-n", 20, "--no-track", "-o", "z.nc"]
 CLUSTER = Compute(address="head:6379")
 
 
@@ -166,7 +166,7 @@ def test_a_signal_keeps_the_stored_tasks_and_gives_its_status(
 
 def test_sigterm_waits_for_a_delicate_step_and_spares_the_clean_up():
     steps = []
-    with sigterm_as_ctrl_c() as terminated:
+    with sigterm_as_ctrl_c():
         try:
             with uninterrupted():
                 signal.raise_signal(signal.SIGTERM)
@@ -175,4 +175,5 @@ def test_sigterm_waits_for_a_delicate_step_and_spares_the_clean_up():
         except KeyboardInterrupt:
             signal.raise_signal(signal.SIGTERM)
             steps.append("clean-up")
-    assert terminated() and steps == ["delicate", "clean-up"]
+        assert terminated()
+    assert steps == ["delicate", "clean-up"]

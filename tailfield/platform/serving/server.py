@@ -22,6 +22,7 @@ from tailfield.platform.serving.routes import (
     answer_batch,
     base_app,
 )
+from tailfield.signals import watching_children
 
 _NAME, _BATCH_SIZE = "tailfield", 32
 _QUIET = {"log_level": "WARNING", "enable_access_log": False}
@@ -33,7 +34,7 @@ def serving(folder: Path, address: Address, replicas: int, device: str) -> Itera
 
     It never joins a cluster: one HTTP proxy serves a whole cluster, on an address of its own.
     """
-    with connect(Compute(replicas, "local")):
+    with watching_children() as ray_is_ending, connect(Compute(replicas, "local")):
         import ray
         from ray import serve
 
@@ -60,7 +61,8 @@ def serving(folder: Path, address: Address, replicas: int, device: str) -> Itera
             cause = str(error).strip().rpartition("\n")[2]
             raise RunError(f"Ray Serve did not start ({cause}).") from error
         yield
-        serve.delete(_NAME)  # Lets the requests at work finish; the rest of Serve ends with Ray.
+        if not ray_is_ending():
+            serve.delete(_NAME)  # Lets the requests at work finish; the rest ends with Ray.
 
 
 class Replica:
