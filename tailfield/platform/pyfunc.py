@@ -21,7 +21,7 @@ _LOADER = "tailfield_model"
 # What opening a model and predicting from it import.
 _PINNED = (
     "cftime", "filelock", "mlflow", "netCDF4", "numba", "numpy", "pandas", "psutil", "pyarrow",
-    "pydantic", "pyproj", "safetensors", "scipy", "threadpoolctl", "torch", "xarray",
+    "pydantic", "pyproj", "rich", "safetensors", "scipy", "threadpoolctl", "torch", "xarray",
 )  # fmt: skip
 _PARAMS = [
     {"name": "draws", "type": "long", "default": 500, "shape": None},
