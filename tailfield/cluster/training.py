@@ -2,10 +2,11 @@
 
 import pickle
 import tempfile
+import threading
 import uuid
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tailfield.cluster.compute import Compute, Needs, usable_cores
@@ -39,6 +40,15 @@ class Trained:
     report: Fields
 
 
+@dataclass(frozen=True)
+class Share:
+    """For one of several runs side by side: it has one thread and at most so many `simulators`,
+    and gives up once `stop` is set."""
+
+    simulators: int
+    stop: threading.Event
+
+
 def train_on_ray(
     spec: NetworkSpec,
     store: TrainingStore | None = None,
@@ -46,6 +56,7 @@ def train_on_ray(
     workers: int = 1,
     address: str | None = None,
     device: str = "auto",
+    share: Share | None = None,
 ) -> Trained:
     """Go on from the store's checkpoint. `on_check` sees each new one, once it is on disk.
 
@@ -59,7 +70,8 @@ def train_on_ray(
         scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
         store = store or stack.enter_context(open_training(Path(scratch), spec, False))
         stack.enter_context(connect(compute))
-        run = _Run(spec, store, on_check, compute, workers, for_trainers(device, workers), scratch)
+        device = for_trainers(device, workers)
+        run = _Run(spec, store, on_check, compute, workers, device, scratch, share)
         last = run.train()
         stream = stack.enter_context(closing(FieldStream(spec, store, compute)))
         held_out = (chunks(spec, part) for part in (Stream.CALIBRATION, Stream.REPORT))
@@ -87,6 +99,7 @@ class _Run:
     workers: int
     device: str
     scratch: str
+    share: Share | None = None
 
     def __post_init__(self) -> None:
         self.last, self.failures = self.store.checkpoint(), 0
@@ -119,6 +132,8 @@ class _Run:
 
         needs = trainer_needs(offers().values(), self.workers, self.device)
         simulators = self._most_simulators(needs)
+        if self.share is not None:
+            needs, simulators = replace(needs, cpus=1), self.share.simulators
         self._start(needs)
         try:
             wait = Wait("trainer", needs, self.workers)
@@ -174,6 +189,8 @@ class _Run:
     def _listen(self, seconds: float = 0.0) -> None:
         import ray
 
+        if self.share is not None and self.share.stop.is_set():
+            raise RunError("Training was stopped; run the same command to go on.")
         # The end is seen first, so that the last checkpoint before it is not missed.
         ended = ray.wait([self.ending], timeout=seconds)[0]
         if isinstance(report := fetch(self.exchange.report.remote()), LostTask):

@@ -11,6 +11,7 @@ import torch
 import xarray as xr
 from threadpoolctl import threadpool_info
 
+import tailfield as tf
 from tailfield.cluster.compute import Compute, Needs
 from tailfield.cluster.remote_checks import check_packages, is_loopback
 from tailfield.cluster.resumable import resumable_map, task_map
@@ -83,6 +84,14 @@ def test_one_seed_gives_one_simulation_on_one_worker_and_on_two(tailfield):
         more = ["--given", "given.nc", "--workers", workers, "-o", f"given{workers}.nc"]
         assert tailfield("simulate", "--no-track", *options[:-1], 4, *more).status == 0
     xr.testing.assert_identical(xr.load_dataset("given1.nc"), xr.load_dataset("given2.nc"))
+
+
+def test_a_parametric_bootstrap_is_one_on_one_worker_and_on_two():
+    sites = tf.Sites.on_grid(3, 3)
+    data = tf.simulate(tf.model("gaussian", sites, range=1.0), sites, 400)
+    fit = tf.fit(data, margins="gpd")
+    one, two = (tf.bootstrap(fit, 3, parametric=True, workers=workers) for workers in (1, 2))
+    pd.testing.assert_frame_equal(one.replicates, two.replicates, check_exact=True)
 
 
 def test_a_study_has_one_table_on_one_worker_and_on_two(tailfield):

@@ -19,6 +19,8 @@ from tailfield.errors import InputError
 from tailfield.estimators.baselines import make_estimator
 from tailfield.estimators.fitting import check, fit
 from tailfield.estimators.networks.fields import Fields
+from tailfield.estimators.networks.heads import HEADS
+from tailfield.estimators.networks.network import Network
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.pareto.events import FEWEST_EVENTS
 from tailfield.estimators.result import Fit
@@ -131,29 +133,42 @@ def _test_scores(found: Fit, truth: Model, test: Observations, seed: int) -> dic
 
 @dataclass(frozen=True, eq=False)
 class AmortisedMethod:
-    """A network or a baseline: made once from the training prior, then given every test field."""
+    """A network or a baseline: made once from the training prior, then given every test field.
+
+    A network trains on `device`. Without a trained `network`, a task makes its own on the CPU.
+    """
 
     scenario: PriorScenario
     spec: NetworkSpec
+    device: str = "auto"
+    network: Network | None = None
 
     @classmethod
     def of(cls, scenario: PriorScenario, table: Table) -> AmortisedMethod:
         if stray := table.keys() & {"method", "prior"}:
             raise InputError(f"A method with an estimator has no {min(stray)}; leave it out.")
         keys = {"method" if key == "estimator" else key: value for key, value in table.items()}
-        return cls(
-            scenario, validated(NetworkSpec, keys | {"prior": scenario.training}, _ENTRY_KEYS)
-        )
+        if (device := keys.pop("device", "auto")) not in ("auto", "cpu", "cuda"):
+            raise InputError(f"There is no device {device!r:.40}; use auto, cpu or cuda.")
+        spec = validated(NetworkSpec, keys | {"prior": scenario.training}, (*_ENTRY_KEYS, "device"))
+        return cls(scenario, spec, device)
+
+    @property
+    def is_network(self) -> bool:
+        return self.spec.method in HEADS
+
+    def seeded(self, seed: int) -> NetworkSpec:
+        return self.spec.model_copy(update={"seed": self.spec.seed + seed})
 
     def identity(self) -> list[str]:
-        return [lasting_text(self.spec)]
+        return [lasting_text(self.spec)] + [self.device] * (self.device != "auto")
 
     def run(self, fields: Fields, seed: int) -> Measures:
         """`implied_…` scores the θ(h) of the energy network's parameters, not its direct one.
 
         Parameters learnt from a mixture give the θ(h) of the test fields' own process.
         """
-        estimator = _trained(self.spec.model_copy(update={"seed": self.spec.seed + seed}))
+        estimator = self.network or _trained(self.seeded(seed))
         posterior = estimator.estimate(fields.values, _DRAWS, seed)
         mixed, direct = len(self.spec.prior.families) > 1, self.spec.method == "energy"
         prior = self.scenario.prior if mixed else self.spec.prior

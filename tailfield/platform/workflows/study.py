@@ -7,7 +7,7 @@ import pandas as pd
 
 from tailfield.cluster.compute import RAY_START_SECONDS, Compute
 from tailfield.cluster.earlier_runs import carry_over
-from tailfield.cluster.resumable import TaskResult, resumable_map
+from tailfield.cluster.resumable import TaskResult
 from tailfield.cluster.store import STORE_FOLDER, stored_version
 from tailfield.data.outputs import Output
 from tailfield.errors import InputError, RunError
@@ -19,6 +19,7 @@ from tailfield.platform.studies import results
 from tailfield.platform.studies.costs import study_seconds, task_needs
 from tailfield.platform.studies.kept_fits import FITS_FOLDER, KeptFits
 from tailfield.platform.studies.methods import FitMethod, Method
+from tailfield.platform.studies.running import study_results
 from tailfield.platform.studies.study import Cell, Study, run_task
 from tailfield.platform.tracking import Tracker
 from tailfield.platform.workflows.study_runs import StudyRuns
@@ -60,16 +61,12 @@ def run_study(
     say(" ".join(plan_study(study, compute).lines[: 1 if compute.cluster_address else 2]))
     notes = _carry_over(study, output, compute, bool(keeping))
     runs = StudyRuns(study, reduced, tracker)
-    finished = resumable_map(
-        run_task,
+    finished = study_results(
         replace(study, cells=study.cells | keeping),
-        tasks,
         compute,
         store=path / STORE_FOLDER,
         identity=output.identity,
-        label="Study",
         force=force,
-        needs=task_needs(study),
         usable=usable,
         on_arrival=fits.unpack,
     )

@@ -30,7 +30,7 @@ from tailfield.threads import one_thread
 _DISTANCE_SHARES = (0.05, 0.2, 0.5)
 _NEAR_SHARE = 0.3
 _AREAS, _SITES_AN_AREA = 6, 4
-_DIRECTIONS = ("east", "north-east", "north", "north-west")
+_DIRECTIONS = ("W–E", "SW–NE", "S–N", "SE–NW")
 _RARER = (1, 3, 10)
 _FEWEST_EXCEEDANCES = 4
 _PAIR_ROWS, _FEWEST_PAIRS, _MOST_PAIRS = 10_000_000, 600, 3000
@@ -178,7 +178,7 @@ def _by_place(sites: Sites, first: np.ndarray, second: np.ndarray) -> dict[str, 
     area = np.linalg.norm(middles[:, None] - points[centres], axis=2).argmin(axis=1)
     east, north = (points[first] - points[second]).T
     direction = np.rint(np.arctan2(north, east) / (math.pi / 4)) % len(_DIRECTIONS)
-    groups = {f"near pairs around {sites.names[c]}": area == k for k, c in enumerate(centres)}
+    groups = {f"near pairs around {sites.shown[c]}": area == k for k, c in enumerate(centres)}
     groups |= {f"near pairs that run {way}": direction == k for k, way in enumerate(_DIRECTIONS)}
     return {name: near & own for name, own in groups.items() if (near & own).any()}
 
