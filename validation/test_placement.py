@@ -22,6 +22,17 @@ from validation.test_faults import driver, ends, read_until, table_in
 pytestmark = pytest.mark.alone
 
 HEAD = {"num_cpus": 0}
+VISIBLE_GPUS = """
+import os, sys
+from tailfield.cluster.compute import Compute, Needs
+from tailfield.cluster.runtime import connect
+from tailfield.cluster.tasks import run_on_ray
+
+with connect(compute := Compute(1, sys.argv[1])):
+    for gpus in (0, 1, 0):
+        look = lambda _: os.getenv("CUDA_VISIBLE_DEVICES")
+        print([seen for _, seen in run_on_ray(look, [(0, 0)], compute, Needs(gpus=gpus))])
+"""
 
 
 def train(cluster, folder, fields=300, steps=50):
@@ -37,7 +48,7 @@ def checkpointed(folder):
 def fit(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fit")
     data, fit = str(folder / "events.nc"), str(folder / "fit")
-    assert cli.run(["simulate", "--grid", "5x5", "-n", "200", "--workers", "1", "-o", data]) == 0
+    assert cli.run(["simulate", "--grid", "5x5", "-n", "200", "--no-track", "-o", data]) == 0
     assert cli.run(["fit", data, "--no-track", "-o", fit]) == 0
     return fit
 
@@ -68,6 +79,11 @@ class TestTwoNodesOfFourCpusAndAUselessGpu:
         words = ["bootstrap", fit, "--device", "cuda", "--no-track", "--address", cluster.address]
         with driver([*words, "-o", tmp_path], cluster.env) as process:
             assert "Ray counts a GPU on" in ends(process, 2)
+
+    def test_a_task_sees_the_gpu_that_it_reserved_and_no_other(self, cluster):
+        command = [sys.executable, "-c", VISIBLE_GPUS, cluster.address]
+        ran = subprocess.run(command, env=cluster.env, capture_output=True, text=True, timeout=300)
+        assert ran.stdout.split() == ["['']", "['0']", "['']"], ran.stderr
 
 
 def test_training_grows_from_zero_and_outlives_its_nodes(tmp_path):

@@ -2,11 +2,11 @@
 
 import math
 import os
-import socket
 from dataclasses import replace
 
 from tailfield.cluster.compute import Compute, Needs
 from tailfield.cluster.resources import offers, on_node, room
+from tailfield.cluster.worker import require_cuda
 from tailfield.errors import InputError
 from tailfield.estimators.problem import choose_device
 from tailfield.feedback import say, warn
@@ -55,12 +55,11 @@ def takes_gpus(device: str, worthwhile: bool) -> bool:
     """Ray also counts GPUs that torch cannot use: under a build for the CPU, or Apple's."""
     if device == "cpu" or (device == "auto" and not worthwhile):
         return False
-    if (host := _host_with_useless_gpus()) is None:
+    if (fault := _fault_of_gpus()) is None:
         return True
-    fault = f"Ray counts a GPU on {host} that torch cannot use"
     if device == "cuda":
-        raise InputError(f"{fault}; install torch for CUDA there, or use --device cpu.")
-    warn(f"{fault}, so the work stays on CPUs.")
+        raise InputError(fault)
+    warn(f"The work stays on CPUs. {fault}")
     return False
 
 
@@ -70,10 +69,10 @@ def _free_gpus() -> int:
     return int(ray.available_resources().get("GPU", 0))
 
 
-def _host_with_useless_gpus() -> str | None:
+def _fault_of_gpus() -> str | None:
     import ray
 
-    probe = ray.remote(max_calls=1)(_host_unless_gpus_work)
+    probe = ray.remote(max_calls=1)(_probe)
     asked = [
         probe.options(**on_node(node)).remote() for node, has in offers().items() if has.get("GPU")
     ]
@@ -82,17 +81,16 @@ def _host_with_useless_gpus() -> str | None:
         ray.wait(asked, num_returns=len(asked), timeout=_PROBE_SECONDS)[0] if asked else []
     ):
         try:
-            if host := ray.get(answer):
-                return host
+            ray.get(answer)
+        except InputError as error:
+            return str(getattr(error, "cause", error))
         except ray.exceptions.RayError:
             continue
     return None
 
 
-def _host_unless_gpus_work() -> str | None:
+def _probe() -> None:
     """It only counts, in a process of its own, so it need not wait for a GPU to be free."""
-    import torch
-
     if os.environ.get("CUDA_VISIBLE_DEVICES") == "":
         del os.environ["CUDA_VISIBLE_DEVICES"]
-    return None if torch.cuda.is_available() else socket.gethostname()
+    require_cuda()

@@ -1,8 +1,10 @@
 """Checks on somebody else's cluster, so that a wrong one is refused within seconds."""
 
 import ipaddress
+import os
 import re
 import socket
+import sys
 
 from tailfield import __version__
 from tailfield.errors import InputError
@@ -13,6 +15,10 @@ _HTTP2_SETTINGS = b"\4"
 
 
 def is_loopback(address: str) -> bool:
+    """For "auto", whether a Ray started from this shell would keep to loopback."""
+    if address == "auto":
+        usual = "0" if sys.platform in ("darwin", "win32") else "1"
+        return os.environ.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", usual) == "0"
     return names_loopback(address.rpartition(":")[0].strip("[]"))
 
 

@@ -82,4 +82,4 @@ class Wait:
             for name, (unit, size) in units.items()
             if name in self.needs.resources
         ]
-        return f"{' and '.join(shares)} are free"
+        return f"{' and '.join(shares)} are free, and a worker takes a while to start"

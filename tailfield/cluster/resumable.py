@@ -131,7 +131,7 @@ def task_map(compute: Compute, device: str = "cpu") -> TaskMap:
 
     Its tasks are short, so they take a GPU only if the `device` is cuda.
     """
-    missed, needs = 0.0, Needs(gpus=device == "cuda")
+    missed, needs = 0.0, Needs(gpus=device == "cuda", device=device)
 
     def run(function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> list[Any]:
         nonlocal missed

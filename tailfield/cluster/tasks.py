@@ -88,7 +88,7 @@ class _Flight(Generic[Key]):
             yield key, outcome
 
     def _send(self, *task: Any) -> Any:
-        return self.remote.remote(self.package, bool(self.needs.gpus), *task)
+        return self.remote.remote(self.package, self.needs, *task)
 
     def _doubt(self) -> tuple[Key, Any] | None:
         while self.doubted:

@@ -10,6 +10,7 @@ import psutil
 import torch
 from torch import distributed
 
+from tailfield.cluster.worker import require_cuda
 from tailfield.errors import InputError, RunError, memory_shortage
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.training import Checkpoint, Team, learn
@@ -33,6 +34,8 @@ class Job:
         team = _join_team()
         source = iter(lambda: pickle.loads(ray.get(exchange.take.remote(team.rank))), None)
         try:
+            if self.device == "cuda":
+                require_cuda()
             for checkpoint in learn(self.spec, source, self.last, self.device, team):
                 if team.rank == 0:
                     ray.get(exchange.tell.remote(checkpoint.to_bytes()))

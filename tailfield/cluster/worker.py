@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from tailfield import __version__
+from tailfield.cluster.compute import Needs
 from tailfield.errors import InputError
 from tailfield.feedback import quiet
 
@@ -56,12 +57,24 @@ def hide_unreserved_gpus() -> None:
         os.environ["CUDA_VISIBLE_DEVICES"] = os.environ["HIP_VISIBLE_DEVICES"] = ""
 
 
-def _run_in_worker(package: Package, gpu: bool, *task: Any) -> Any:
+def _run_in_worker(package: Package, needs: Needs, *task: Any) -> Any:
     """With no task, this only shows that a worker could be had."""
     if (name := package[1][0].hex()) not in _held:
         _held.clear()
         _held[name] = unpack(package)
-    return run_here(_held[name], *task, gpu=gpu) if task else None  # type: ignore[misc]
+    if needs.device == "cuda":  # A late node may fail this, which is no task's own failure.
+        require_cuda()
+    return run_here(_held[name], task[0], bool(needs.gpus)) if task else None
+
+
+def require_cuda() -> None:
+    import torch
+
+    if not torch.cuda.is_available():
+        raise InputError(
+            f"Ray counts a GPU on {socket.gethostname()} that torch cannot use; install torch for "
+            "CUDA there, or use --device cpu."
+        )
 
 
 class Simulator:

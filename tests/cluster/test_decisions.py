@@ -12,6 +12,7 @@ import torch
 import tailfield as package
 from tailfield.cluster import devices, internals, resources
 from tailfield.cluster.compute import Compute, Needs
+from tailfield.cluster.remote_checks import is_loopback
 from tailfield.cluster.resumable import resumable_map, task_map
 from tailfield.cluster.runtime import usable_gpus
 from tailfield.cluster.training import trainer_needs
@@ -29,7 +30,7 @@ def nodes(monkeypatch):
     found = {}
     monkeypatch.setattr(resources, "offers", lambda: found)
     monkeypatch.setattr(devices, "_free_gpus", lambda: sum(n.get("GPU", 0) for n in found.values()))
-    monkeypatch.setattr(devices, "_host_with_useless_gpus", lambda: None)
+    monkeypatch.setattr(devices, "_fault_of_gpus", lambda: None)
     return found
 
 
@@ -118,6 +119,12 @@ def test_a_dashboards_url_in_the_environment_stops_nothing(tailfield, monkeypatc
 def test_a_url_given_as_the_address_must_lead_to_a_cluster(url):
     with pytest.raises(InputError, match="ray job submit"):
         assert Compute(address=url).cluster_address
+
+
+@pytest.mark.parametrize(("setting", "expected"), [("0", True), ("1", False)])
+def test_auto_keeps_to_loopback_where_the_users_ray_does(monkeypatch, setting, expected):
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", setting)
+    assert is_loopback("auto") == expected
 
 
 def test_rays_private_names_are_in_one_file():

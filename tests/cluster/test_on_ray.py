@@ -13,9 +13,11 @@ from threadpoolctl import threadpool_info
 
 import tailfield as tf
 from tailfield.cluster.compute import Compute, Needs
+from tailfield.cluster.devices import takes_gpus
 from tailfield.cluster.remote_checks import check_packages, is_loopback
 from tailfield.cluster.resumable import resumable_map, task_map
 from tailfield.cluster.runtime import connect
+from tailfield.cluster.tasks import run_on_ray
 from tailfield.errors import InputError, RunError
 
 TWO = Compute(workers=2)
@@ -147,3 +149,14 @@ def test_another_version_on_a_node_is_refused(monkeypatch):
     monkeypatch.setattr("tailfield.cluster.worker.__version__", "0.0.1")  # For a late node.
     with pytest.raises(InputError, match=r"this is Tailfield 0\.0\.1"):
         task_map(TWO)(max, 0, [1, 2])
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="torch can use a GPU here")
+def test_a_node_whose_gpu_torch_cannot_use_stops_the_run_and_fails_no_task(monkeypatch):
+    import ray
+
+    with pytest.raises(InputError, match=r"^Ray counts a GPU on .* --device cpu\.$"):
+        list(run_on_ray(abs, [("a", 1)], TWO, Needs(device="cuda")))
+    nodes = {ray.get_runtime_context().get_node_id(): {"GPU": 1}}
+    monkeypatch.setattr("tailfield.cluster.devices.offers", lambda: nodes)
+    assert not takes_gpus("auto", worthwhile=True)
