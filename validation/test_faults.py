@@ -186,14 +186,21 @@ def test_a_signal_stops_a_private_ray_and_says_how_to_go_on(jobs, tmp_path, afte
     pd.testing.assert_frame_equal(table_in(tmp_path, "study"), calm, check_exact=True)
 
 
+def private_home_of(process):
+    for child in process.children():
+        with suppress(psutil.Error):
+            if child.name() == "gcs_server":
+                return Path(child.environ()["HOME"])
+    return None
+
+
 @pytest.mark.parametrize("moment", ["Ray's start", "the work"])
 def test_sigterm_closes_the_run_and_leaves_nothing_behind(jobs, tmp_path, moment):
     uri = f"sqlite:///{tmp_path / 'mlflow.db'}"
     client, experiment = open_store(uri, "tailfield")
     words = [*jobs["bootstrap"][0][:-1], "--workers", 2, "-o", tmp_path / "out"]
     with driver(words, os.environ | {"MLFLOW_TRACKING_URI": uri}) as process:
-        head = wait_until(lambda: [p for p in process.children() if p.name() == "gcs_server"])
-        home = Path(head[0].environ()["HOME"])
+        home = wait_until(lambda: private_home_of(process))
         wait_until(lambda: moment != "the work" or stored(tmp_path / "out"))
         family = process.children(recursive=True)
         whole_family(process, signal.SIGTERM) if moment == "the work" else process.terminate()
