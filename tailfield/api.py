@@ -493,7 +493,8 @@ def attribute(
     sites, weights = _portfolio(fit, sites, weights)
     question = risks.Question.about(fit.data, sites, weights, None, None, per_year, n, climate)
     spread = task_map(Compute(workers, address))
-    found = attribution.attribute(fit, question, event, versus, seed, replicates, spread)
+    comparison = attribution.compare(fit, question, event, versus)
+    found = attribution.attribute(fit, comparison, seed, replicates, spread)
     warn(*found.warnings)
     return found
 

@@ -22,6 +22,7 @@ from tailfield.data.space.sites import Sites
 from tailfield.estimators.binned.counts import bin_values
 from tailfield.estimators.binned.counts_kernels import GAP
 from tailfield.estimators.result import Fit
+from tailfield.estimators.spec import FitSpec
 from tailfield.models.model import Model
 from tailfield.simulators.importance import draw_events
 from tailfield.threads import one_thread
@@ -169,11 +170,13 @@ class BackTest:
 
 
 def fit_back_test(fit: Fit, data: Observations | None = None, seed: int = 0) -> BackTest:
-    """On the fit's own record, or on `data` that are free of the margins' season and trend.
-
-    Rows that were picked for being events are no series, and have no back-test.
-    """
+    """On the fit's own record, or on `data` that are free of the margins' season and trend."""
     record = JointRecord.of(fit.steady_data if data is None else data, seed=seed)
-    if record.testable and not (fit.model.events is not None and fit.spec.threshold == 0):
-        return BackTest.of(record, record.expected(fit.model, seed))
+    return back_test_on(record, fit.model, fit.spec, seed)
+
+
+def back_test_on(record: JointRecord, model: Model, spec: FitSpec, seed: int) -> BackTest:
+    """Rows that were picked for being events are no series, and have no back-test."""
+    if record.testable and not (model.events is not None and spec.threshold == 0):
+        return BackTest.of(record, record.expected(model, seed))
     return BackTest(BackTest.of(record, record.observed).table[:0], len(record.sites))

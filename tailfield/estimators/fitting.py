@@ -11,15 +11,14 @@ from tailfield.data.space.sites import on_a_line
 from tailfield.errors import InputError
 from tailfield.estimators.defaults import resolve
 from tailfield.estimators.fit_warnings import doubts_about
-from tailfield.estimators.margins import margin_metrics, margins_for
+from tailfield.estimators.marginal import Marginal
+from tailfield.estimators.margins import margin_metrics
 from tailfield.estimators.margins.choice import trend_warning
 from tailfield.estimators.on_device import repeatable
 from tailfield.estimators.problem import Estimate, Problem, TaskMap, choose_device, serial_map
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.models.margins import standardise
 from tailfield.models.model import Model
-from tailfield.models.scales import from_survival, to_survival
 
 FEWEST_WARPED_SITES = 10
 
@@ -32,44 +31,62 @@ def fit(
     hold_geometry: bool = False,
     with_errors: bool = True,
     task_map: TaskMap = serial_map,
-    margins_of: Fit | None = None,
+    marginal: Marginal | None = None,
 ) -> Fit:
     """Fit the margins, then the dependence. The keywords are those of `Problem`.
 
-    `margins_of` is a fit to the same data with the same margins, which are then not fitted again.
+    `marginal` holds the spec's margins of these data, which are then not fitted again.
     """
     began = time.perf_counter()
     spec = check(observations, spec, resampled=start is not None)
-    margins = margins_for(observations, spec) if margins_of is None else margins_of.model.margins
-    if margins_of is not None and margins_of.model.process.scale == spec.family.scale:
-        values = margins_of.standardised
-    elif margins_of is not None and margins is not None:
-        survival = to_survival(margins_of.standardised, margins_of.model.process.scale)
-        values = from_survival(survival, spec.family.scale)
-    else:
-        values = standardise(observations, margins, spec.family.scale)
+    marginal, scale = marginal or Marginal.of(observations, spec), spec.family.scale
+    by_ranks = spec.estimator.by_ranks and "events" not in spec.family.rows
+    values = marginal.ordered(scale).values if by_ranks else marginal.standardised(scale)
     blocks = time_blocks(observations, spec.block) if with_errors or start is None else None
-    problem = Problem(
-        values, observations.sites, spec, start, hold_geometry, blocks, with_errors, task_map
-    )
-    with repeatable(problem.device):
-        estimate = estimate_dependence(problem)
-    model = replace(estimate.model, margins=margins)
+    options = start, hold_geometry, blocks, with_errors, task_map, by_ranks
+    estimate = estimate_dependence(Problem(values, observations.sites, spec, *options))
+    if start is None and with_errors and not marginal.trend_tested:
+        warnings = trend_warning(observations, spec) + estimate.warnings
+        estimate = replace(estimate, warnings=warnings)
+    result = finished(marginal, spec, estimate, time.perf_counter() - began)
+    if scale in marginal.held:
+        vars(result)["standardised"] = marginal.held[scale]  # Fills the cached property.
+    return result
+
+
+def finished(marginal: Marginal, spec: FitSpec, estimate: Estimate, seconds: float) -> Fit:
+    """An estimate of the dependence, joined with its margins."""
+    model, data = replace(estimate.model, margins=marginal.margins), marginal.data
     for module in (model.process, model.geometry):
         module.cpu()
-    warnings = () if margins is None else margins.cautions(observations.values)
-    if start is None and with_errors:
-        warnings += trend_warning(observations, spec)
-    warnings += estimate.warnings + doubts_about(estimate, observations, spec)
-    found = (
-        estimate.optimum,
-        estimate.metrics | margin_metrics(margins),
-        estimate.intervals,
-        estimate.tables,
-    )
-    result = Fit(spec, model, observations, *found, warnings, time.perf_counter() - began)
-    vars(result)["standardised"] = values  # Fills the cached property.
-    return result
+    warnings = marginal.cautions + estimate.warnings + doubts_about(estimate, data, spec)
+    metrics = estimate.metrics | margin_metrics(marginal.margins)
+    found = estimate.optimum, metrics, estimate.intervals, estimate.tables
+    return Fit(spec, model, data, *found, warnings, seconds)
+
+
+def needs_ranks_alone(spec: FitSpec) -> bool:
+    """Whether the dependence follows from each site's ranks, whatever margins are fitted."""
+    return spec.estimator.by_ranks and not (spec.trending or spec.seasonal)
+
+
+def fit_dependence(data: Observations, spec: FitSpec, start: Model, hold: bool) -> Estimate:
+    """The dependence and the trend that `fit` would give from `start`.
+
+    A method that needs only ranks is spared the rest of the margins, and the rule of events.
+    """
+    spec = check(data, spec, resampled=True)
+    margins, values, by_ranks = None, data.values, spec.estimator.by_ranks
+    if not needs_ranks_alone(spec):
+        unpooled = by_ranks and spec.smooth_margins and not spec.seasonal
+        marginal = Marginal.of(data, spec.replace(smooth_margins=False) if unpooled else spec)
+        margins, scale = marginal.margins, spec.family.scale
+        values = marginal.ordered(scale).values if by_ranks else marginal.standardised(scale)
+    problem = Problem(values, data.sites, spec, start, hold, with_errors=False, unscaled=by_ranks)
+    estimate = estimate_dependence(problem)
+    for module in (estimate.model.process, estimate.model.geometry):
+        module.cpu()
+    return replace(estimate, model=replace(estimate.model, margins=margins))
 
 
 def check(observations: Observations, spec: FitSpec, resampled: bool = False) -> FitSpec:
@@ -101,6 +118,11 @@ def can_warp(observations: Observations, warp: str) -> bool:
 
 
 def estimate_dependence(problem: Problem) -> Estimate:
+    with repeatable(problem.device):
+        return _estimate(problem)
+
+
+def _estimate(problem: Problem) -> Estimate:
     """A spline is fitted first, by its own objective, and then held (Richards and Wadsworth)."""
     if problem.spec.warp != "spline" or problem.hold_geometry:
         return problem.spec.estimator.fit(problem)

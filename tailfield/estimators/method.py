@@ -25,6 +25,7 @@ class Method(ABC):
     options: ClassVar[tuple[str, ...]] = ()  # The fields of a FitSpec that belong to it.
     geometries: ClassVar[tuple[str, ...]] = ("plane",)
     tail_only: ClassVar[bool] = False  # Whether it has a threshold even where none is given.
+    by_ranks: ClassVar[bool] = False  # Whether it sees only the order of each site's values.
     score_name: ClassVar[str]  # The key of `pair_loss` among the scores.
     loss_in_words: ClassVar[str]
     loss_is_misfit: ClassVar[bool] = False  # Whether an analysis's held-out loss is 0 at best.

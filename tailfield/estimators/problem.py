@@ -38,7 +38,8 @@ class Problem:
 
     `start` is a fitted model to go on from. With `hold_geometry`, its warp or its partition stays
     as it is. `blocks` labels the rows that depend on each other. Replicates and candidates turn
-    `with_errors` off, to skip standard errors and criteria. `task_map` may run on Ray.
+    `with_errors` off, to skip standard errors and criteria. `task_map` may run on Ray. For a
+    method that goes `by_ranks`, the values may be `unscaled`: only their order at a site holds.
     """
 
     values: np.ndarray
@@ -49,6 +50,7 @@ class Problem:
     blocks: np.ndarray | None = None
     with_errors: bool = True
     task_map: TaskMap = serial_map
+    unscaled: bool = False
 
     @property
     def device(self) -> torch.device:

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 __all__ = ["Margins", "Reach", "Rows", "standardise"]
 
 _RAREST_IN_RECORDS = 1000
+_SITES_A_LINE = 8  # Memory is read by lines, so fewer columns take as long as these.
 
 
 class Margins(ABC):
@@ -215,9 +216,12 @@ class Margins(ABC):
         """
         values, own = self._table(values), self._in(months)
         result = np.empty(values.shape)
-        for sites in bounded_slices(len(self), len(values)):
-            result[:, sites] = own._survival(values[:, sites], sites)
-        return np.clip(result, SMALLEST, 1 - SMALLEST, out=result)
+        for sites in bounded_slices(
+            len(self), len(values), max(2**16, _SITES_A_LINE * len(values))
+        ):
+            block = np.asfortranarray(values[:, sites].copy())
+            result[:, sites] = own._survival(block, sites).clip(SMALLEST, 1 - SMALLEST)
+        return result
 
     def level(self, survival: np.ndarray, months: np.ndarray | None = None) -> np.ndarray:
         """The value, in the data's units, that is exceeded with this probability."""
@@ -240,8 +244,8 @@ class Margins(ABC):
         """
         result = self.survival(values)
         rarest = 1 / (_RAREST_IN_RECORDS * self["count"])
-        for sites in bounded_slices(len(self), len(result)):
-            result[:, sites] = from_survival(np.maximum(result[:, sites], rarest[sites]), scale)
+        for rows in bounded_slices(*result.shape):
+            result[rows] = from_survival(np.maximum(result[rows], rarest), scale)
         return result
 
     @abstractmethod

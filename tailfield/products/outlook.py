@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from tailfield.data.memory.slices import bounded_slices
 from tailfield.data.records.calendar import rows_per_year
 from tailfield.data.space.neighbours import spread_subset
 from tailfield.diagnostics.back_test import MOST_SITES
 from tailfield.estimators.margins.rank import uniform_scores
-from tailfield.estimators.problem import TaskMap
 from tailfield.estimators.result import Fit
 from tailfield.models.model import Model
 from tailfield.products.risk import steady_record
 from tailfield.products.risk.episodes import COUNTS, Clustering
-from tailfield.products.risk.figures import Answers, Catalogue, tightened
+from tailfield.products.risk.figures import Catalogue, tightened
 from tailfield.products.risk.question import Question
 
 _YEARS, _ROWS = (10, 100), (100, 1000)
 _EVENT_VALUES, _FEWEST_EVENTS, _MOST_EVENTS = 5_000_000, 6000, 60_000
 _RIVALS_FEWER = 3
 _ALL_BUT_RULED_OUT = 0.02  # Episodes that the model expects in the whole record.
+
+Simulated = tuple[str, np.ndarray, np.ndarray]  # A family, its rates, and which are upper limits.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,35 +48,21 @@ class Outlook:
     length: float
 
     @classmethod
-    def of(cls, fit: Fit, others: Sequence[Model], task_map: TaskMap) -> Outlook:
-        sites, per_year = fit.data.sites, rows_per_year(fit.data)
-        names = sites.names[np.sort(spread_subset(sites.cartesian(), MOST_SITES))].tolist()
-        periods = [t for t in (_YEARS if per_year else _ROWS) if t * (per_year or 1) > 1] or [1000]
-        counts = [1, math.ceil(len(names) / 4), math.ceil(len(names) / 2)]
-        n = int(np.clip(_EVENT_VALUES / len(names), _FEWEST_EVENTS, _MOST_EVENTS))
-        question = Question.about(fit.data, names, None, periods, counts, per_year or 1, n)
-        models = [fit.model, *others]
-        # The fit's own answer is worth more events than its rivals'.
-        asked = [question, *[replace(question, n=n // _RIVALS_FEWER)] * len(others)]
-        found = task_map(_answers, fit.spec.seed, list(zip(models, asked, strict=True)))
+    def of(cls, fit: Fit, simulated: Sequence[Simulated]) -> Outlook:
+        """From what the `simulations` of this fit gave."""
+        question, per_year = _question(fit), rows_per_year(fit.data)
         clustering = Clustering.of(fit, steady_record(fit), question)
         cells = [question.years, question.at_least]
         index = pd.MultiIndex.from_product(cells, names=["period", "at_least"])
+        families, found, bounds = zip(*simulated, strict=True)
         rates, episodes, bound = (
-            pd.DataFrame(
-                np.reshape(parts, (len(models), -1)).T, index, [m.process.name for m in models]
-            )
-            for parts in (
-                [answers.rates for answers in found],
-                [clustering.episodes(answers.rates, COUNTS) for answers in found],
-                [answers.bound for answers in found],
-            )
+            pd.DataFrame(np.reshape(parts, (len(families), -1)).T, index, list(families))
+            for parts in (found, [clustering.episodes(own, COUNTS) for own in found], bounds)
         )
         observed = pd.Series(_observed(fit, question).ravel(), index)
         length = len(fit.data) / question.per_year
-        return cls(
-            rates, episodes, bound, "year" if per_year else "row", len(names), observed, length
-        )
+        unit = "year" if per_year else "row"
+        return cls(rates, episodes, bound, unit, len(question.index), observed, length)
 
     @property
     def contradicted(self) -> pd.Series:
@@ -88,13 +77,37 @@ class Outlook:
         return {f"rate_k{k}_{years:g}y": rate for (years, k), rate in known.items()}
 
 
-def _answers(seed: int, task: tuple[Model, Question]) -> Answers:
-    found = Catalogue.simulate(*task, seed).answers()
-    return replace(found, rates=np.where(found.bound, tightened(found.rates), found.rates))
+def simulations(fit: Fit, others: Sequence[Model]) -> list[Callable[[], Simulated]]:
+    """One task for the fit, and one for each other model, which is worth fewer events. Counts need
+    margins only where those have seasons, and margins are as large as the data."""
+    question, tasks = _question(fit), []
+    for model in (fit.model, *others):
+        seasonal = model.margins is not None and model.margins.varies_by_month
+        asked = replace(question, n=question.n // _RIVALS_FEWER) if tasks else question
+        light = model if seasonal else replace(model, margins=None)
+        tasks.append(partial(_simulated, light, asked, fit.spec.seed))
+    return list(tasks)
+
+
+def _question(fit: Fit) -> Question:
+    sites, per_year = fit.data.sites, rows_per_year(fit.data)
+    names = sites.names[np.sort(spread_subset(sites.cartesian(), MOST_SITES))].tolist()
+    periods = [t for t in (_YEARS if per_year else _ROWS) if t * (per_year or 1) > 1] or [1000]
+    counts = [1, math.ceil(len(names) / 4), math.ceil(len(names) / 2)]
+    n = int(np.clip(_EVENT_VALUES / len(names), _FEWEST_EVENTS, _MOST_EVENTS))
+    return Question.about(fit.data, names, None, periods, counts, per_year or 1, n)
+
+
+def _simulated(model: Model, question: Question, seed: int) -> Simulated:
+    rates, bound = Catalogue.simulate(model, question, seed, counts_only=True).bounded_rates()
+    return model.process.name, np.where(bound, tightened(rates), rates), bound
 
 
 def _observed(fit: Fit, question: Question) -> np.ndarray:
     """Rows by (period, k), by ranks. Gaps, and periods longer than a record, only lower it."""
-    ranks = uniform_scores(fit.steady_data.values[:, question.index])
-    passing = np.array([(ranks > 1 - chance).sum(axis=1) for chance in question.survival])
+    values = fit.steady_data.values
+    passing = np.zeros((len(question.years), len(values)), dtype=np.int64)
+    for some in bounded_slices(len(question.index), len(values), 2**20):
+        ranks = uniform_scores(values[:, question.index[some]])
+        passing += [(ranks > 1 - chance).sum(axis=1) for chance in question.survival]
     return (passing[:, None] >= question.at_least[:, None]).sum(axis=2)

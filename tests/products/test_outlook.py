@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 import tailfield as tf
-from tailfield.estimators.problem import serial_map
 from tailfield.platform.reports.outlook import outlook_in_words
-from tailfield.products.outlook import Outlook
+from tailfield.products.outlook import Outlook, simulations
 
 
 @pytest.mark.parametrize("storms", [0, 2])
@@ -14,7 +13,7 @@ def test_a_storm_that_the_model_rules_out_is_named(storms):
     values = tf.simulate(tf.model("gaussian", sites, range=0.1), sites, 1500, 1)["z"].values
     values[:storms] = 9
     fit = tf.fit(tf.Observations.from_values(values, sites), process="gaussian", margins="rank")
-    outlook = Outlook.of(fit, [], serial_map)
+    outlook = Outlook.of(fit, [task() for task in simulations(fit, [])])
     assert outlook.observed[100, 32] == storms
     assert ("Do not rely" in " ".join(outlook_in_words(outlook, fit))) == bool(storms)
     assert (np.diff(outlook.rates.to_numpy().reshape(2, 3)) <= 0).all()

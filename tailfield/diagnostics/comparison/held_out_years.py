@@ -6,7 +6,6 @@ candidate and family shares the counting.
 
 from __future__ import annotations
 
-import copy
 import functools
 import operator
 from dataclasses import dataclass, replace
@@ -19,7 +18,7 @@ from tailfield.diagnostics.back_test import JointRecord
 from tailfield.errors import InputError, RunError
 from tailfield.estimators.binned.counts import PairCounts, bin_chances, bin_values
 from tailfield.estimators.binned.counts_kernels import GAP
-from tailfield.estimators.binned.fitting import choose_pairs, fit_counts
+from tailfield.estimators.binned.fitting import choose_pairs, fit_behind
 from tailfield.estimators.binned.likelihood import total_loss
 from tailfield.estimators.optimiser import Optimum
 from tailfield.estimators.problem import Estimate, Problem
@@ -92,18 +91,11 @@ class HeldOutYears:
 
     def _fit(self, trial: Trial) -> Estimate:
         spec, table, warp = trial.spec, self.total(without=trial.fold), trial.warp
-        problem = Problem(np.empty((0, len(self.sites))), self.sites, spec)
         if spec.warp == "spline" and warp is None:
             bins = self.bins[:, self.record.years % FOLDS != trial.fold].T
-            bent = deform(replace(problem, values=np.where(bins == GAP, np.nan, bins)))
+            bent = deform(Problem(np.where(bins == GAP, np.nan, bins), self.sites, spec))
             warp = _plane(bent.model).warp
-        if warp is None:
-            return fit_counts(problem, table)
-        flat = fit_counts(replace(problem, spec=spec.replace(warp="none", ridge=None)), table).model
-        plane = _plane(flat)
-        behind = Plane(plane.variogram, copy.deepcopy(warp), plane.centre, plane.effects)
-        start, held = Model(flat.process, behind), spec.free_warp == "none"
-        return fit_counts(replace(problem, start=start, hold_geometry=held), table)
+        return fit_behind(warp, self.sites, spec, table)
 
     def _score(self, trial: Trial, found: Estimate) -> Scored:
         # Under the limit measure the joint counts are the same for every rule of events.

@@ -1,5 +1,6 @@
 """Maximum binned pair likelihood: first with no warp, then with the warp from the identity."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,8 @@ from tailfield.estimators.problem import Estimate, Problem
 from tailfield.estimators.spec import FitSpec
 from tailfield.feedback import say
 from tailfield.models.model import Model
+from tailfield.models.plane import Plane
+from tailfield.models.warps.base import Warp
 from tailfield.threads import one_thread
 
 _MOST_PAIRS = 30_000  # Pairs share their sites, so more add next to nothing.
@@ -44,10 +47,26 @@ def count(values: np.ndarray, pairs: np.ndarray, spec: FitSpec) -> PairCounts:
 def fit_binned(problem: Problem) -> Estimate:
     spec = problem.spec
     estimate = fit_counts(problem, count(problem.values, choose_pairs(problem.sites, spec), spec))
-    if "events" not in spec.family.rows:
-        return estimate
-    rule = Events.of(problem.values, problem.sites, spec).rule
+    wanted = "events" in spec.family.rows and not problem.unscaled
+    return with_event_rule(estimate, problem) if wanted else estimate
+
+
+def with_event_rule(estimate: Estimate, problem: Problem) -> Estimate:
+    rule = Events.of(problem.values, problem.sites, problem.spec).rule
     return replace(estimate, model=replace(estimate.model, events=rule))
+
+
+def fit_behind(warp: Warp | None, sites: Sites, spec: FitSpec, table: PairCounts) -> Estimate:
+    """The fit to counts, from a warp that another family found, if any. A spline is held."""
+    problem = Problem(np.empty((0, len(sites))), sites, spec)
+    if warp is None:
+        return fit_counts(problem, table)
+    flat = fit_counts(replace(problem, spec=spec.replace(warp="none", ridge=None)), table).model
+    plane = flat.geometry
+    assert isinstance(plane, Plane)
+    behind = Plane(plane.variogram, copy.deepcopy(warp), plane.centre, plane.effects)
+    start, held = Model(flat.process, behind), spec.free_warp == "none"
+    return fit_counts(replace(problem, start=start, hold_geometry=held), table)
 
 
 @one_thread()

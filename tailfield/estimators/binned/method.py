@@ -25,7 +25,7 @@ _PAIRS_IN_AN_ANALYSIS = 12_000
 
 class _Binned(Method):
     name, options, tail_only = "binned", PAIR_OPTIONS, True
-    loss_is_misfit = True
+    by_ranks = loss_is_misfit = True
     score_name, loss_in_words = "binned_nll", "misfit of the binned pairs"
 
     def check(self, spec: FitSpec) -> None:

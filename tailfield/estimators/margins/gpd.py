@@ -139,7 +139,7 @@ class GPDMargins(RankMargins):
 
     def _survival(self, values: np.ndarray, sites: slice) -> np.ndarray:
         survival = self._body_survival(values, sites)
-        above = np.nonzero(values > self["threshold"][sites])
+        above = np.divmod(np.flatnonzero((values > self["threshold"][sites]).T), len(values))[::-1]
         threshold, rate, scale, shape = self._tails(sites, above[1])
         survival[above] = rate * np.exp(-straighten((values[above] - threshold) / scale, shape))
         return survival

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 import xarray as xr
 
+from tailfield.data.memory.slices import bounded_slices
 from tailfield.data.records.observations import Observations
 from tailfield.estimators.margins import site_warnings
 from tailfield.estimators.spec import FitSpec
@@ -23,7 +24,9 @@ class RankMargins(Margins):
 
     @classmethod
     def of(cls, values: np.ndarray, names: np.ndarray) -> Self:
-        sample = np.array(values.T, dtype=float, order="C")
+        sample = np.empty(values.shape[::-1])
+        for rows in bounded_slices(len(values), 1, 256):  # In strips, which stay in the cache.
+            sample[:, rows] = values[rows].T
         sample.sort(axis=1)
         count = np.count_nonzero(~np.isnan(sample), axis=1)
         variables = {"sample": (("site", "order"), sample), "count": ("site", count)}
@@ -53,7 +56,7 @@ class RankMargins(Margins):
         count = self["count"][sites].astype(np.int64)
         used, source = np.unique(self._samples(sites), return_inverse=True)
         sample = np.ascontiguousarray(self["sample"][used], dtype=float)
-        ranks = _ranks_in(sample, source, count, np.array(values.T, order="C")).T
+        ranks = _ranks_in(sample, source, count, np.require(values.T, float, "CW")).T
         return (count + 1 - ranks) / (count + 1)
 
     def _level(self, survival: np.ndarray, sites: slice) -> np.ndarray:
@@ -80,7 +83,8 @@ def _ranks_in(
         for k in range(n - 1, -1, -1):
             last_tie[k] = last_tie[k + 1] if k + 1 < n and row[k] == row[k + 1] else k
         for time in range(values.shape[1]):
-            value, k, width = values[site, time], 0, n
+            value, k = values[site, time], 0
+            width = n if value > row[0] else 1  # Gaps and dry days need no search.
             while width > 1:  # A search with no branch to mispredict.
                 half = width >> 1
                 k += half * (row[k + half - 1] < value)
@@ -100,3 +104,11 @@ def _ranks_in(
 def uniform_scores(values: np.ndarray) -> np.ndarray:
     """rank / (n + 1) within each column. Gaps stay gaps."""
     return 1 - RankMargins.of(values, np.arange(values.shape[1])).survival(values)
+
+
+def compact_ranks(values: np.ndarray) -> np.ndarray:
+    """`uniform_scores` in single precision, which keeps the order of millions of rows."""
+    ranks = np.empty(values.shape, np.float32 if len(values) < 2**22 else float)
+    for sites in bounded_slices(values.shape[1], len(values), 2**20):
+        ranks[:, sites] = uniform_scores(values[:, sites])
+    return ranks

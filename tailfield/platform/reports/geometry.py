@@ -113,12 +113,13 @@ def _add_chi_maps(report: Report, fit: Fit, values: np.ndarray) -> None:
     sites, everywhere = fit.data.sites, np.arange(len(fit.data.sites))
     references = reference_sites(sites)
     figure, axes = panels(len(references), rows=2, height=3.1)
+    ends = np.repeat(references, len(sites)), np.tile(everywhere, len(references))
+    fitted, measured = (
+        fit.model.pair_chi(sites, *ends, chi_level(fit.spec)),
+        _measured_chi(fit, values, *ends),
+    )
     for column, site in enumerate(references):
-        ends = np.full_like(everywhere, site), everywhere
-        fields = {
-            "Model": fit.model.pair_chi(sites, *ends, chi_level(fit.spec)),
-            "Data": _measured_chi(fit, values, *ends),
-        }
+        fields = {"Model": fitted[ends[0] == site], "Data": measured[ends[0] == site]}
         for panel, (name, chi) in zip(axes[column :: len(references)], fields.items(), strict=True):
             title = f"{name}, around\n{sites.called[site][:24]}"
             artist = site_map(panel, sites, chi, title, vmin=0, vmax=1, cmap="viridis")

@@ -3,26 +3,30 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import task_map
 from tailfield.cluster.runtime import connect
 from tailfield.data.outputs import Output
 from tailfield.data.records.observations import Observations
-from tailfield.diagnostics.back_test import fit_back_test
+from tailfield.diagnostics.back_test import JointRecord, back_test_on
 from tailfield.diagnostics.comparison.by_sites import Comparison, compare
 from tailfield.diagnostics.comparison.by_years import compare_by_years
 from tailfield.diagnostics.comparison.candidates import candidates
+from tailfield.diagnostics.comparison.final_fits import final_fits
 from tailfield.diagnostics.comparison.groundwork import starting_spec, with_margins_chosen
 from tailfield.diagnostics.comparison.verdict import STATIONARY, Verdict
 from tailfield.errors import InputError
 from tailfield.estimators import fitting
 from tailfield.estimators.defaults import describe
+from tailfield.estimators.marginal import Marginal
 from tailfield.estimators.problem import TaskMap
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
-from tailfield.feedback import quiet, say, warn
+from tailfield.feedback import say, warn
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.reports.analysis import Analysis, analysis_report
 from tailfield.platform.reports.fit import model_name
@@ -42,8 +46,8 @@ from tailfield.platform.workflows.fit import (
     store_fit,
     with_recovery,
 )
-from tailfield.products.outlook import Outlook
-from tailfield.products.resampling.replicates import Resampler
+from tailfield.products.outlook import Outlook, simulations
+from tailfield.products.resampling.replicates import Resampler, resampled_groups
 
 _FEWEST_SITES = 5
 _MANY_SITES = 400
@@ -105,59 +109,47 @@ def run_analyze(
 def _analyze(
     data: Observations, spec: FitSpec, by_years: bool, replicates: int, compute: Compute
 ) -> Analysis:
+    trend_tested = spec.trend is None
     spec, notes = with_margins_chosen(spec, data)
     specs = {} if by_years else candidates(spec, data)
     first = specs.get(STATIONARY) or fitting.check(data, spec)
-    shown = spec if by_years else first
-    say(f"Analyzing with {describe(shown)} -B {replicates}")
-    first = first.estimator.for_analysis(first, len(data.sites))
-    plain = fitting.fit(data, first, with_errors=not by_years)
-    Resampler(plain)  # Too few blocks should be refused now, not after the comparison.
+    say(f"Analyzing with {describe(spec if by_years else first)} -B {replicates}")
+    resampled_groups(data, spec.block)  # Too few should be refused now, not after the comparison.
+    marginal, scale = Marginal.of(data, first, trend_tested), first.family.scale
+    plain = None if by_years else fitting.fit(data, first, marginal=marginal)
     # The bootstrap needs Ray in any case, so the comparison has it from the start.
     with nullcontext() if compute.in_process else connect(compute):
         spread = task_map(compute, spec.device)
-        if by_years:
-            verdict = compare_by_years(spec, plain.steady_data, spread)
+        if plain is None:
+            verdict = compare_by_years(spec, marginal.ordered(scale), spread)
         else:
             verdict = compare(Comparison(replace(data, values=plain.standardised), specs), spread)
-        fit, stationary = _refit(plain, verdict, spread)
-        del plain
-        trusted = [
-            rival.model
-            for rival, name in zip(fit.rivals, verdict.rivals, strict=True)
-            if verdict.passes(name)
-        ]
-        outlook = Outlook.of(fit, trusted[:_MOST_SHOWN_RIVALS], spread)
+        best = verdict.specs[verdict.best]
+        say(f"Fitting {model_name(best)} and its rivals to all the data.")
+        if best.site_covariate != first.site_covariate:  # It enters the margins too.
+            marginal = Marginal.of(data, best, trend_tested)
+        fit, stationary = final_fits(marginal, verdict, plain, spread)
+        fit = with_recovery(fit)
+        del marginal
+        tested, *simulated = _simulate(fit, verdict, spread)
         # A search for regions in every replicate would take too long here; `bootstrap` does it.
         resampler = Resampler(replace(fit, rivals=()), spec.seed, hold_warp=fit.spec.regional)
         bootstrap = resample(resampler, replicates, None, compute)
-    tested = fit_back_test(fit, seed=spec.seed)
+    outlook = Outlook.of(fit, simulated)
     return Analysis(fit, stationary, verdict, resampler, bootstrap, tested, outlook, notes)
 
 
-def _refit(plain: Fit, verdict: Verdict, spread: TaskMap) -> tuple[Fit, Fit]:
-    """The winner on all the data, with its rivals; and the stationary model.
+def _simulate(fit: Fit, verdict: Verdict, spread: TaskMap) -> list[Any]:
+    """The fit's back-test, then the outlook's simulations, side by side."""
+    rivals = zip(fit.rivals, verdict.rivals, strict=True)
+    trusted = [rival.model for rival, name in rivals if verdict.passes(name)]
+    record, seed = JointRecord.of(fit.steady_data, seed=fit.spec.seed), fit.spec.seed
+    test = partial(back_test_on, record, replace(fit.model, margins=None), fit.spec, seed)
+    return spread(_call, None, [test, *simulations(fit, trusted[:_MOST_SHOWN_RIVALS])])
 
-    The margins are fitted again only if the winner brings a covariate, which enters them too.
-    """
-    fit, best = plain, verdict.specs[verdict.best]
-    say(f"Fitting {model_name(best)} and its rivals to all the data.")
-    if verdict.by_years or best != plain.spec:
-        shared = plain if best.site_covariate == plain.spec.site_covariate else None
-        fit = with_recovery(fitting.fit(plain.data, best, task_map=spread, margins_of=shared))
 
-    def beside(name: str) -> Fit:
-        spec = verdict.specs[name]
-        spec = spec if spec.regional else spec.replace(site_covariate=best.site_covariate)
-        with quiet():  # A copy forgets its standardised values, which are large.
-            return replace(
-                fitting.fit(fit.data, spec, with_errors=False, task_map=spread, margins_of=fit)
-            )
-
-    stationary = (
-        fit if verdict.best == STATIONARY else beside(STATIONARY) if verdict.by_years else plain
-    )
-    return fit.changed(rivals=tuple(map(beside, verdict.rivals))), stationary
+def _call(_: None, task: Callable[[], Any]) -> Any:
+    return task()
 
 
 def _holdout_metrics(verdict: Verdict) -> dict[str, float]:

@@ -32,7 +32,8 @@ def run_attribute(
     tracker: Tracker,
 ) -> Outcome:
     check_count(count)
-    event = compare(fit, question, date, versus).event
+    comparison = compare(fit, question, date, versus)
+    event = comparison.event
     asked = {"event": event.date, "versus": versus, "risk_climate": question.climate}
     asked |= {"per_year": question.per_year, "risk_seed": seed}
     identity = fit_identity(fit.data, fit.spec) | asked | question_identity(question)
@@ -42,7 +43,7 @@ def run_attribute(
         "attribute", model_name(fit.spec), run_params(fit.data, fit.spec) | asked | sizes
     )
     say(f"Simulating {question.n:,} events in two climates, with {count} bootstrap replicates.")
-    found = attribute(fit, question, date, versus, seed, count, task_map(compute))
+    found = attribute(fit, comparison, seed, count, task_map(compute))
     warnings = [*found.warnings, *fit.warnings]
     report = attribution_report(fit, found, warnings)
     with output.staged() as folder:

@@ -41,7 +41,7 @@ def resample(
     draws = [None] if site_draws is None else range(site_draws)
     tasks = {f"{draw}-{number}": (draw, number) for draw in draws for number in range(count)}
     say(f"Bootstrap: {len(tasks)} replicates. {resampler.in_words()}")
-    work, notes = (replicate_record, resampler, tasks, compute), []
+    work, notes = (replicate_record, resampler.for_records(), tasks, compute), []
     options: dict[str, Any] = {"store": None, "identity": None, "needs": _needs(resampler.fit)}
     if output is not None:
         store = output.path / STORE_FOLDER

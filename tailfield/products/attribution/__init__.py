@@ -82,17 +82,14 @@ class Comparison:
 
 def attribute(
     fit: Fit,
-    question: Question,
-    date: object,
-    versus: int,
+    comparison: Comparison,
     seed: int = 0,
     replicates: int = 0,
     task_map: TaskMap = serial_map,
 ) -> Attribution:
     """Today is the question's climate. Intervals are percentiles of the `replicates`, each with its
     trend fitted again, since the event may be impossible in some of them."""
-    comparison = compare(fit, question, date, versus)
-    event, asked = comparison.event, comparison.event.question
+    event, asked, versus = comparison.event, comparison.event.question, comparison.versus
     catalogue = Catalogue.simulate(fit.model, asked, seed)
     assert catalogue.margins is not None and catalogue.climate is not None
     clustering, own = Clustering.of(fit, steady_record(fit), asked), comparison(catalogue)

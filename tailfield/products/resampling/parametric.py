@@ -57,6 +57,9 @@ class ParametricResampler(Resampler):
         residuals = stored_residuals(self.cells.residuals(refitted))
         return self._kept(refitted) | {"residuals": residuals, "exact": exact}
 
+    def for_records(self) -> Resampler:
+        return self
+
     def test(self, records: Sequence[dict[str, Any]]) -> FitTest:
         return FitTest.of(self.residuals, [record["residuals"] for record in records])
 

@@ -6,7 +6,7 @@ This is §3.3 of Shao, Richards and Huser, with the nested design of their Appen
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -20,6 +20,9 @@ from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.agreement import chi_level
 from tailfield.errors import InputError
 from tailfield.estimators.fitting import fit as fit_model
+from tailfield.estimators.fitting import fit_dependence, needs_ranks_alone
+from tailfield.estimators.margins.rank import compact_ranks
+from tailfield.estimators.problem import Estimate
 from tailfield.estimators.result import Fit
 from tailfield.feedback import quiet
 from tailfield.models.model import Model
@@ -87,18 +90,21 @@ class Resampler:
         return len(self.groups)
 
     def refit(self, draw: int | None, number: int) -> Fit:
-        data = self.fit.data if draw is None else self.fit.data.take_sites(self._sites(draw))
-        rng = self._generator(0 if draw is None else 1 + draw, number)
-        chosen = rng.integers(len(self.groups), size=len(self.groups))
-        sample = data.take_times(np.concatenate([self.groups[block] for block in chosen]))
-        # A gauge whose years were all passed over has nothing to say, and the others go on.
-        if not (varied := np.fmin.reduce(sample.values) < np.fmax.reduce(sample.values)).all():
-            sample = sample.take_sites(np.flatnonzero(varied))
-        return self._fitted(sample, self.fit.model)
+        return self._fitted(self._sample(draw, number), self.fit.model)
 
     def record(self, draw: int | None, number: int) -> dict[str, Any]:
         """What is kept of a replicate, as JSON values."""
-        return self._kept(self.refit(draw, number))
+        sample, fit = self._sample(draw, number), self.fit
+        with quiet():
+            return self._kept(fit_dependence(sample, fit.spec, fit.model, self.hold_warp))
+
+    def for_records(self) -> Resampler:
+        """A twin that holds only what `record` needs, since every worker gets a copy."""
+        data = self.fit.data
+        if needs_ranks_alone(self.fit.spec):
+            data = replace(data, values=compact_ranks(data.values))
+        bare = replace(self.fit.model, margins=None)
+        return replace(self, fit=replace(self.fit, data=data, model=bare, rivals=()))
 
     def test(self, records: Sequence[dict[str, Any]]) -> FitTest | None:
         """Resampled times say nothing of whether the model is right."""
@@ -139,16 +145,25 @@ class Resampler:
         level = chi_level(self.fit.spec)
         return model.pair_chi(self.fit.data.sites, references[:, None], shown[None], level)
 
+    def _sample(self, draw: int | None, number: int) -> Observations:
+        data = self.fit.data if draw is None else self.fit.data.take_sites(self._sites(draw))
+        rng = self._generator(0 if draw is None else 1 + draw, number)
+        chosen = rng.integers(len(self.groups), size=len(self.groups))
+        sample = data.take_times(np.concatenate([self.groups[block] for block in chosen]))
+        # A gauge whose years were all passed over has nothing to say, and the others go on.
+        varied = np.fmin.reduce(sample.values) < np.fmax.reduce(sample.values)
+        return sample if varied.all() else sample.take_sites(np.flatnonzero(varied))
+
     def _fitted(self, sample: Observations, start: Model | None) -> Fit:
         with quiet():
             return fit_model(
                 sample, self.fit.spec, start=start, hold_geometry=self.hold_warp, with_errors=False
             )
 
-    def _kept(self, refitted: Fit) -> dict[str, Any]:
+    def _kept(self, refitted: Fit | Estimate) -> dict[str, Any]:
         return {
             "summary": self.summary(refitted.model),
-            "converged": refitted.converged,
+            "converged": refitted.optimum.converged,
             "chi": self.chi_maps(refitted.model).round(5).tolist(),
         }
 

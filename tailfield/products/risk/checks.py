@@ -6,15 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailfield.diagnostics.back_test import BackTest, fit_back_test
+from tailfield.diagnostics.back_test import BackTest, JointRecord, back_test_on
+from tailfield.diagnostics.comparison.verdict import STATIONARY
 from tailfield.estimators import fitting
+from tailfield.estimators.marginal import Marginal
 from tailfield.estimators.result import Fit
 from tailfield.estimators.spec import FitSpec
 from tailfield.feedback import quiet
 from tailfield.products.risk.figures import Answers, Catalogue
 from tailfield.products.risk.question import Question
 
-STATIONARY = "stationary"
 _GEOMETRY_OPTIONS = (
     "warp", "ridge", "spline_objective", "anchors", "regions", "region_labels", "partition",
     "penalty", "folds", "merge", "move_borders",
@@ -59,8 +60,8 @@ def back_tests(fits: list[Fit], on: Fit, question: Question, seed: int) -> list[
     """Each fit's test on the record of `on`. The nearest gauge speaks for a place that has none."""
     if len(gauges := np.unique(question.nearest_gauges)) < 2:
         return [None] * len(fits)
-    record = on.steady_data.take_sites(gauges)
-    return [fit_back_test(fit, record, seed) for fit in fits]
+    record = JointRecord.of(on.steady_data.take_sites(gauges), seed=seed)
+    return [back_test_on(record, fit.model, fit.spec, seed) for fit in fits]
 
 
 def _stationary(fit: Fit) -> Fit | None:
@@ -69,4 +70,5 @@ def _stationary(fit: Fit) -> Fit | None:
         return None
     options = {k: v for k, v in fit.spec.options().items() if k not in _GEOMETRY_OPTIONS}
     with quiet():
-        return fitting.fit(fit.data, FitSpec(**options), with_errors=False, margins_of=fit)
+        spec, marginal = FitSpec(**options), Marginal.behind(fit)
+        return fitting.fit(fit.data, spec, with_errors=False, marginal=marginal)

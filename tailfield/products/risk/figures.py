@@ -61,9 +61,10 @@ class Catalogue:
         seed: Seed,
         everywhere: bool = False,
         margins: SiteMargins | None = None,
+        counts_only: bool = False,
     ) -> Catalogue:
         """`everywhere` keeps all the fit's sites in `events`, after the chosen ones. `margins`
-        take the place of the model's."""
+        take the place of the model's. With `counts_only` the values have no known unit."""
         margins = margins or SiteMargins.of(model, question)
         rng, index = np.random.default_rng(seed), question.index
         others = np.setdiff1d(np.arange(len(question.sites)), index) if everywhere else index[:0]
@@ -71,7 +72,7 @@ class Catalogue:
         with one_thread():
             rarest, focus = question.survival.min(), np.arange(len(index))
             events = draw_events(model, sites, ladder_to(rarest), question.n, rng, focus)
-            if model.margins is None and model.events is not None:
+            if model.margins is None and model.events is not None and not counts_only:
                 unit = pareto_tail_constant(model, question.gauges, rng)
         numbers = rng.permutation(len(events.chance))
         months = None if margins is None else margins.usual_months(numbers)
@@ -140,15 +141,20 @@ class Catalogue:
         return np.array([(counts >= k) @ chance for k in self.question.at_least]).T
 
     def answers(self) -> Answers:
-        """Where too few events stand behind a rate, its 95% upper limit takes its place: that of a
-        gamma law with the mean and variance of those events and one more, as heavy as can be."""
+        return Answers(*self.bounded_rates(), self.total_levels())
+
+    def bounded_rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The joint rates, and which of them are upper limits.
+
+        Where too few events stand behind a rate, its 95% upper limit takes its place: that of a
+        gamma law with the mean and variance of those events and one more, as heavy as can be.
+        """
         seen, squares = self.chances(), self.chances(2)
         bound = seen**2 <= _FEWEST_BEHIND_A_RATE * squares
         mean, variance = seen + self._heaviest, squares + self._heaviest**2
         limit = special.gammaincinv(mean**2 / variance, _CONFIDENCE) * variance / mean
         limit = np.minimum(limit * self.question.per_year, most_often(self.question))
-        rates = np.where(bound, tightened(limit), self.joint_rates())
-        return Answers(rates, bound, self.total_levels())
+        return np.where(bound, tightened(limit), self.joint_rates()), bound
 
     def positive_rates(self) -> np.ndarray:
         """`joint_rates`, with half an event where there is none, so that they have logarithms."""

@@ -109,4 +109,4 @@ def _through_gaps(
             sums += _reaching(flags[rows], shown[rows], question) @ chance[rows] / _GAPS_AN_EVENT
         totals.append(seen_totals(np.where(shown, catalogue.values, np.nan), question.weights))
     curve = exceedance_curve(np.ravel(totals), np.tile(chance, _GAPS_AN_EVENT) / _GAPS_AN_EVENT)
-    return reached / (catalogue.answers().rates / question.per_year).clip(1e-300), curve
+    return reached / (catalogue.bounded_rates()[0] / question.per_year).clip(1e-300), curve

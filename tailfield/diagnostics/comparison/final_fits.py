@@ -1,0 +1,87 @@
+"""The winner of a comparison, its rivals and the stationary model, fitted to all the data."""
+
+import time
+from dataclasses import replace
+
+from tailfield.data.records.calendar import time_blocks
+from tailfield.data.records.observations import Observations
+from tailfield.data.space.sites import Sites
+from tailfield.diagnostics.comparison.verdict import STATIONARY, Verdict
+from tailfield.estimators import fitting
+from tailfield.estimators.binned.counts import PairCounts
+from tailfield.estimators.binned.fitting import choose_pairs, count, fit_behind, with_event_rule
+from tailfield.estimators.marginal import Marginal
+from tailfield.estimators.problem import Estimate, Problem, TaskMap
+from tailfield.estimators.result import Fit
+from tailfield.estimators.spec import FitSpec
+from tailfield.feedback import quiet
+from tailfield.models.plane import Plane
+from tailfield.models.warps.base import Warp
+
+
+def final_fits(
+    marginal: Marginal, verdict: Verdict, plain: Fit | None, task_map: TaskMap
+) -> tuple[Fit, Fit]:
+    """The winner with its rivals, and the stationary model, which may be known as `plain`."""
+    best, names = verdict.specs[verdict.best], list(verdict.rivals)
+    if plain is not None and best == plain.spec:
+        fit = plain
+    else:
+        fit = fitting.fit(marginal.data, best, task_map=task_map, marginal=marginal)
+    if plain is None and verdict.best != STATIONARY:
+        names.append(STATIONARY)
+    specs = [verdict.specs[name] for name in names]
+    specs = [s if s.regional else s.replace(site_covariate=best.site_covariate) for s in specs]
+    with quiet():
+        if verdict.by_years:
+            others = _on_shared_counts(marginal, fit, specs, task_map)
+        else:
+            others = _each_afresh(marginal, specs, task_map)
+    rivals, rest = others[: len(verdict.rivals)], others[len(verdict.rivals) :]
+    return fit.changed(rivals=tuple(rivals)), plain or (rest[0] if rest else fit)
+
+
+def _each_afresh(marginal: Marginal, specs: list[FitSpec], task_map: TaskMap) -> list[Fit]:
+    """The families of such a comparison have one scale."""
+    if not specs:
+        return []
+    data = replace(marginal.data, values=marginal.standardised(specs[0].family.scale))
+    found = task_map(_timed_afresh, data, specs)
+    return [fitting.finished(marginal, s, *one) for s, one in zip(specs, found, strict=True)]
+
+
+def _timed_afresh(data: Observations, spec: FitSpec) -> tuple[Estimate, float]:
+    began, blocks = time.perf_counter(), time_blocks(data, spec.block)
+    problem = Problem(data.values, data.sites, spec, blocks=blocks, with_errors=False)
+    return fitting.estimate_dependence(problem), time.perf_counter() - began
+
+
+def _on_shared_counts(
+    marginal: Marginal, winner: Fit, specs: list[FitSpec], task_map: TaskMap
+) -> list[Fit]:
+    """As on the held-out years, the pairs are counted once and each starts from the winner's warp.
+    A spline is the same for every family, and so are its tables."""
+    if not specs:
+        return []
+    sites, plane = marginal.data.sites, winner.model.geometry
+    assert isinstance(plane, Plane)
+    values = marginal.ordered(winner.model.process.scale).values
+    table = count(values, choose_pairs(sites, winner.spec), winner.spec)
+    fits, found = [], task_map(_timed_behind, (sites, table, plane.warp), specs)
+    for spec, (estimate, seconds) in zip(specs, found, strict=True):
+        if spec.warp == winner.spec.warp:
+            shared = {"metrics": winner.metrics | estimate.metrics, "tables": winner.tables}
+            estimate = replace(estimate, **shared)  # type: ignore[arg-type]
+        if "events" in spec.family.rows:
+            problem = Problem(marginal.standardised(spec.family.scale), sites, spec)
+            estimate = with_event_rule(estimate, problem)
+        fits.append(fitting.finished(marginal, spec, estimate, seconds))
+    return fits
+
+
+def _timed_behind(
+    shared: tuple[Sites, PairCounts, Warp | None], spec: FitSpec
+) -> tuple[Estimate, float]:
+    (sites, table, warp), began = shared, time.perf_counter()
+    estimate = fit_behind(None if spec.warp == "none" else warp, sites, spec, table)
+    return estimate, time.perf_counter() - began
