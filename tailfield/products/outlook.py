@@ -80,13 +80,13 @@ class Outlook:
 def simulations(fit: Fit, others: Sequence[Model]) -> list[Callable[[], Simulated]]:
     """One task for the fit, and one for each other model, which is worth fewer events. Counts need
     margins only where those have seasons, and margins are as large as the data."""
-    question, tasks = _question(fit), []
+    question, tasks = _question(fit), list[Callable[[], Simulated]]()
     for model in (fit.model, *others):
         seasonal = model.margins is not None and model.margins.varies_by_month
         asked = replace(question, n=question.n // _RIVALS_FEWER) if tasks else question
         light = model if seasonal else replace(model, margins=None)
         tasks.append(partial(_simulated, light, asked, fit.spec.seed))
-    return list(tasks)
+    return tasks
 
 
 def _question(fit: Fit) -> Question:

@@ -70,8 +70,8 @@ def _on_shared_counts(
     fits, found = [], task_map(_timed_behind, (sites, table, plane.warp), specs)
     for spec, (estimate, seconds) in zip(specs, found, strict=True):
         if spec.warp == winner.spec.warp:
-            shared = {"metrics": winner.metrics | estimate.metrics, "tables": winner.tables}
-            estimate = replace(estimate, **shared)  # type: ignore[arg-type]
+            metrics = winner.metrics | estimate.metrics
+            estimate = replace(estimate, metrics=metrics, tables=winner.tables)
         if "events" in spec.family.rows:
             problem = Problem(marginal.standardised(spec.family.scale), sites, spec)
             estimate = with_event_rule(estimate, problem)

@@ -8,7 +8,7 @@ from tailfield.estimators.margins import site_warnings
 from tailfield.estimators.margins.fallbacks import fit_sites
 from tailfield.estimators.margins.influence import carried, maxima_influence
 from tailfield.estimators.margins.kolmogorov import fitted_null
-from tailfield.estimators.margins.likelihood import value_derivatives
+from tailfield.estimators.margins.likelihood import derivatives_by_value
 from tailfield.estimators.margins.maxima import (
     coefficient_names,
     fit_gev,
@@ -53,12 +53,13 @@ class GEVMargins(Margins):
         coefficients = fits.coefficients
         if len(coefficients) >= 3:
             # A site whose shape is low by chance would have too much say in the slope.
-            held, converged = maximise(fits.samples, _SHAPE_PRECISION, fits.typical_shape)
+            held, converged = maximise(
+                fits.samples, _SHAPE_PRECISION, fits.typical_shape, coefficients
+            )
             coefficients = np.where(converged[:, None], held, coefficients)
         z, scale = fits.samples.reduced(coefficients), fits.samples.scale(coefficients)
         with np.errstate(all="ignore"):
-            first, second = value_derivatives(z, scale, coefficients[:, -1:], maxima=True)
-        return -first[0], second[0, 0]
+            return derivatives_by_value(z, scale, coefficients[:, -1:])
 
     @property
     def varies_by_month(self) -> bool:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tailfield.estimators.margins import likelihood_kernels
 from tailfield.estimators.margins.shape import straighten
 
 
@@ -39,11 +40,15 @@ class Samples:
         ones = np.ones((self.values.shape[1], 1))
         return [ones, ones] if self.design is None else [self.design, self.design, ones]
 
+    @property
+    def constant(self) -> bool:
+        """Whether a site's parameters are the same at all times, so that the kernels serve."""
+        return self.design is None or self.design.shape[1] == 1
+
     def scale(self, coefficients: np.ndarray) -> np.ndarray:
-        terms = 1 if self.design is None else self.design.shape[1]
-        if self.design is None or terms == 1:
+        if self.design is None or self.constant:
             return np.exp(coefficients[:, -2:-1])
-        return np.exp(coefficients[:, terms:-1] @ self.design.T)
+        return np.exp(coefficients[:, self.design.shape[1] : -1] @ self.design.T)
 
     def reduced(self, coefficients: np.ndarray) -> np.ndarray:
         """z = (value − loc) / scale."""
@@ -58,6 +63,22 @@ class Samples:
 
     def loss(self, coefficients: np.ndarray) -> np.ndarray:
         """Each site's Σ log scale + (1 + ξ) w [+ exp(−w) for the GEV]; ∞ outside the support."""
+        if not self.constant:
+            return self.plain_loss(coefficients)
+        return likelihood_kernels.losses(*self._for_kernels(coefficients))
+
+    def derivatives(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient (site, coefficient) and Hessian (site, coefficient, coefficient)."""
+        if not self.constant:
+            return self.plain_derivatives(coefficients)
+        gradient, hessian = likelihood_kernels.derivatives(*self._for_kernels(coefficients))
+        own = slice(3 - coefficients.shape[1], None)
+        return gradient[:, own], hessian[:, own, own]
+
+    def _for_kernels(self, coefficients: np.ndarray) -> list[np.ndarray]:
+        return [np.require(array, float, ["C", "W"]) for array in (self.values, coefficients)]
+
+    def plain_loss(self, coefficients: np.ndarray) -> np.ndarray:
         shape = coefficients[:, -1:]
         with np.errstate(all="ignore"):
             w = straighten(self.reduced(coefficients), shape)
@@ -67,8 +88,7 @@ class Samples:
             total = np.where(np.isnan(self.values), 0, terms).sum(axis=1)
         return np.where(np.isfinite(total) & (shape[:, 0] > -1), total, np.inf)
 
-    def derivatives(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient (site, coefficient) and Hessian (site, coefficient, coefficient)."""
+    def plain_derivatives(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         seen = ~np.isnan(self.values)
         z = np.where(seen, self.reduced(coefficients), 0)
         first, second = value_derivatives(
@@ -94,11 +114,8 @@ def value_derivatives(
     z: np.ndarray, scale: np.ndarray, shape: np.ndarray, maxima: bool
 ) -> tuple[list[np.ndarray], dict[tuple[int, int], np.ndarray]]:
     """First and second derivatives of each value's loss by (loc,) log scale and shape."""
-    w, slope = straighten(z, shape), 1 / (1 + shape * z)
+    w, slope, e, by_w, by_z, by_zz = _along_z(z, shape, maxima)
     w_x, w_xx = _shape_derivatives(z, shape, w, slope)
-    e = np.exp(-w) if maxima else 0.0
-    by_w = 1 + shape - e
-    by_z, by_zz = by_w * slope, (e - by_w * shape) * slope**2
     by_zx = (1 + e * w_x - z * by_z) * slope
     by_x, by_xx = w + by_w * w_x, (2 + e * w_x) * w_x + by_w * w_xx
     mixed = by_z + z * by_zz
@@ -107,6 +124,22 @@ def value_derivatives(
     second = {(0, 0): by_zz / scale**2, (0, 1): mixed / scale, (0, 2): -by_zx / scale}
     second |= {(1, 1): z * mixed, (1, 2): -z * by_zx, (2, 2): by_xx}
     return [-by_z / scale, 1 - z * by_z, by_x], second
+
+
+def derivatives_by_value(
+    z: np.ndarray, scale: np.ndarray, shape: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first two derivatives of each value's GEV loss by the value itself."""
+    by_z, by_zz = _along_z(z, shape, maxima=True)[-2:]
+    return by_z / scale, by_zz / scale**2
+
+
+def _along_z(z: np.ndarray, shape: np.ndarray, maxima: bool) -> tuple[np.ndarray, ...]:
+    """w, ∂w/∂z and exp(−w); then the loss's derivative by w, and its first two by z."""
+    w, slope = straighten(z, shape), 1 / (1 + shape * z)
+    e = np.exp(-w) if maxima else np.zeros(1)
+    by_w = 1 + shape - e
+    return w, slope, e, by_w, by_w * slope, (e - by_w * shape) * slope**2
 
 
 def _shape_derivatives(

@@ -35,7 +35,7 @@ def maxima_samples(observations: Observations, seasonal: bool) -> Samples:
             "leave those sites out, or use --margins rank."
         )
     design = harmonics(_months(observations)) if seasonal else np.ones((len(values), 1))
-    return Samples(np.asarray(values.T, dtype=float), design)
+    return Samples(np.ascontiguousarray(values.T, dtype=float), design)
 
 
 def fit_gev(observations: Observations, seasonal: bool, pool: Gauges | None) -> xr.Dataset:

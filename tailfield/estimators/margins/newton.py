@@ -14,25 +14,35 @@ from tailfield.estimators.margins.likelihood import Samples
 _MOST_STEPS = 80
 _MOST_HALVINGS = 30
 _LOWEST_SHAPE = -0.97  # At −1 the likelihood has a pole, and no maximum.
+_LOWEST_START = -0.5
 _SMALLEST_SCALE = 1e-4  # Of the values' spread: ties can draw the scale to zero.
 
 
 def maximise(
-    samples: Samples, precision: np.ndarray | float = 0.0, centre: float = 0.0
+    samples: Samples,
+    precision: np.ndarray | float = 0.0,
+    centre: float = 0.0,
+    start: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each site's coefficients, and whether they converged.
 
     The shape has a normal prior with this `centre` and `precision` (one a site); 0 is no prior.
+    `start` is an earlier fit to the same values.
     """
     precision = np.broadcast_to(precision, len(samples.values))
     coefficients = np.empty((len(precision), sum(x.shape[1] for x in samples.designs)))
     converged = np.empty(len(precision), dtype=bool)
-    for sites in bounded_slices(len(precision), samples.values.shape[1], size=2**15):
-        block = samples.take(sites)
-        origin = _rough_fit(block)
+    size = 2**18 if samples.constant else 2**15  # The kernels make no temporaries.
+    for sites in bounded_slices(len(precision), samples.values.shape[1], size):
+        block, shapes = samples.take(sites), None
+        if start is not None and samples.constant:
+            origin, shapes = start[sites].copy(), start[sites, -1].clip(_LOWEST_START)
+            origin[:, -1] = 0
+        else:
+            origin = _rough_fit(block)
         spread = block.scale(origin)[:, :1]
         unit = replace(block, values=block.reduced(origin))
-        found, converged[sites] = _descend(unit, precision[sites], centre)
+        found, converged[sites] = _descend(unit, precision[sites], centre, shapes)
         found[:, : (found.shape[1] - 1) // 2] *= spread  # Only loc's terms carry the data's unit.
         coefficients[sites] = origin + found
     return coefficients, converged
@@ -60,11 +70,14 @@ def _rough_fit(samples: Samples) -> np.ndarray:
     if samples.design is None:
         median = quantiles(samples.values, [0.5])[0]
         return np.column_stack([np.log(median / np.log(2)), np.zeros(len(median))])
-    low, high = quantiles(samples.values, [0.02, 0.95])[:, :, None]
-    loc, _ = _least_squares(np.clip(samples.values, low, high), samples.design)
-    low, median, high = quantiles(samples.values - loc @ samples.design.T, [0.1, 0.5, 0.9])
+    loc, residuals = np.zeros((len(samples.values), 1)), samples.values
+    if not samples.constant:
+        low, high = quantiles(samples.values, [0.02, 0.95])[:, :, None]
+        loc, _ = _least_squares(np.clip(samples.values, low, high), samples.design)
+        residuals = samples.values - loc @ samples.design.T
+    low, median, high = quantiles(residuals, [0.1, 0.5, 0.9])
     scale = (high - low) / 3.084  # The standard Gumbel's range between those deciles.
-    scale = np.where(scale > 0, scale, np.nanstd(samples.values, axis=1))
+    scale[scale <= 0] = np.nanstd(samples.values[scale <= 0], axis=1)
     return _gumbel(loc, median, scale, -np.log(np.log(2)))
 
 
@@ -85,7 +98,9 @@ def _gumbel(loc: np.ndarray, middle: np.ndarray, scale: np.ndarray, at: float) -
     return coefficients
 
 
-def _descend(unit: Samples, precision: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray]:
+def _descend(
+    unit: Samples, precision: np.ndarray, centre: float, shapes: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Damped Newton steps on values of about unit scale. Sites drop out as they finish."""
 
     def loss(sites: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -93,8 +108,9 @@ def _descend(unit: Samples, precision: np.ndarray, centre: float) -> tuple[np.nd
 
     active = np.arange(len(precision))
     point = np.zeros((len(active), sum(x.shape[1] for x in unit.designs)))
-    lowest = np.nanmin(unit.values, axis=1)
-    point[:, -1] = np.where(lowest > -5, 0.1, 0)  # Always inside the support.
+    if shapes is None:  # These are always inside the support.
+        shapes = np.where(np.nanmin(unit.values, axis=1) > -5, 0.1, 0)
+    point[:, -1] = shapes
     value, converged = loss(active, point), np.zeros(len(active), dtype=bool)
     for _ in range(_MOST_STEPS):
         with np.errstate(all="ignore"):

@@ -56,7 +56,7 @@ class RankMargins(Margins):
         count = self["count"][sites].astype(np.int64)
         used, source = np.unique(self._samples(sites), return_inverse=True)
         sample = np.ascontiguousarray(self["sample"][used], dtype=float)
-        ranks = _ranks_in(sample, source, count, np.require(values.T, float, "CW")).T
+        ranks = _ranks_in(sample, source, count, np.require(values.T, float, ["C", "W"])).T
         return (count + 1 - ranks) / (count + 1)
 
     def _level(self, survival: np.ndarray, sites: slice) -> np.ndarray:

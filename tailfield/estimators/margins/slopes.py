@@ -136,10 +136,16 @@ class Slopes:
 
 
 def solve(
-    design: Design, scores: Scores, basis: np.ndarray, start: np.ndarray, tolerance: float
+    design: Design,
+    scores: Scores,
+    basis: np.ndarray,
+    start: np.ndarray,
+    tolerance: float,
+    smooth: bool = False,
 ) -> Slopes:
     """Newton's method, until a step is under `tolerance` standard errors. The steps are cut
-    whenever one overshoots."""
+    whenever one overshoots. Where the scores are `smooth`, the share of a step that is left after
+    it shows how far the curvature is off, and corrects the next."""
     coefficients, last, pace = start, np.zeros(start.size), 1.0
     for _ in range(_MOST_STEPS):
         found = Slopes(design, basis, coefficients, *design.equations(scores, basis @ coefficients))
@@ -147,6 +153,9 @@ def solve(
         pull = found.hessian @ step.ravel()
         if pull @ last < -0.5 * pull @ step.ravel():
             pace /= 2
+        elif smooth and last.any():
+            left = pull @ last / (last @ found.hessian @ last)
+            pace = min(pace / (1 - left), 2) if abs(left) < 0.5 else pace
         if pace**2 * pull @ step.ravel() < tolerance**2:
             return found
         coefficients, last = coefficients + pace * step, step.ravel()

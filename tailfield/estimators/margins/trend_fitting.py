@@ -93,7 +93,9 @@ class TrendProblem:
         start = self.pooled.widened(basis)
         if self._has_likelihood:
             tolerance = _LIKELIHOOD_TOLERANCE * np.sqrt(len(sites))
-            return solve(self.design, self._likelihood, basis, start.coefficients, tolerance)
+            return solve(
+                self.design, self._likelihood, basis, start.coefficients, tolerance, smooth=True
+            )
         if basis.shape[1] == 1:
             return self.pooled
         return solve(self.design, self._ramp, basis, start.stepped().coefficients, _RAMP_TOLERANCE)
