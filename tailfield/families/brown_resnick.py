@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tailfield.data.space.sites import Sites
+from tailfield.families.brown_resnick_kernels import summed_log_densities
 from tailfield.families.max_stable import MaxStable
 from tailfield.families.tails import FAR, bivariate_cdf, log_normal_cdf, mills_ratio, normal_cdf
 from tailfield.models.geometry import Geometry
@@ -42,6 +43,13 @@ class BrownResnick(MaxStable):
 
     def theta(self, gamma: Tensor) -> Tensor:
         return 1 + torch.erf(gamma.clamp_min(1e-300).sqrt() / 2)
+
+    def summed_log_density(
+        self, values: np.ndarray, first: np.ndarray, second: np.ndarray, gamma: np.ndarray
+    ) -> np.ndarray | None:
+        if type(self).log_density is not BrownResnick.log_density:  # An heir with another law.
+            return None
+        return summed_log_densities(values, first, second, np.ascontiguousarray(gamma))
 
     def log_share(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
         return log_normal_cdf(_arguments(x, y, gamma)[1])

@@ -79,6 +79,13 @@ class Process(nn.Module):
         """log ∂²F/∂x∂y, where F is a pair's distribution function on the family's own scale."""
         raise NotImplementedError
 
+    def summed_log_density(
+        self, values: np.ndarray, first: np.ndarray, second: np.ndarray, gamma: np.ndarray
+    ) -> np.ndarray | None:
+        """`log_density` summed over the times of `values` (site, time), by (guess, pair) as `gamma`
+        is. This is for speed alone: where it gives None, the terms are summed one by one."""
+        return None
+
     def log_partial(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
         """log ∂F/∂x: the first site has the value x, and the second is censored at y ≤ x."""
         raise NotImplementedError
