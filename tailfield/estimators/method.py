@@ -41,6 +41,10 @@ class Method(ABC):
         """The spec as one of the many fits of an analysis."""
         return spec
 
+    def sketch(self, spec: FitSpec) -> FitSpec | None:
+        """Where this fit is a long search, a quick one that finds most of what it gains."""
+        return None
+
     @abstractmethod
     def fit(self, problem: Problem) -> Estimate: ...
 

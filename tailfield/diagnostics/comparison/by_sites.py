@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ _FOLDS = 5
 _MOST_FOLDED_SITES = 400  # Beyond this, one fold holds pairs enough.
 _MOST_HELD_SITES = 1000
 _MOST_CONFIRMED = 2
+_PROMISING_SHARE = 0.5  # Of the leader's gain over the stationary model.
 _CONFIRMATION = ["rival", "time_gain", "time_gain_error"]
 
 
@@ -110,9 +111,7 @@ def compare(comparison: Comparison, task_map: TaskMap) -> Verdict:
     by fitting those storms' noise. Other times do not share it.
     """
     say(f"Comparing {', '.join(comparison.specs)} on held-out sites.")
-    scored = _run(comparison, list(comparison.specs), "sites", comparison.site_folds, task_map)
-    if failure := next((fold.error for fold in scored[STATIONARY] if fold.error), None):
-        raise InputError(failure)
+    comparison, scored = _on_sites(comparison, task_map)
     table = pd.DataFrame([_row(name, folds) for name, folds in scored.items()])
     table = table.sort_values("holdout_loss", kind="stable").set_index("name")
     table = table.assign(rival="", time_gain=np.nan, time_gain_error=np.nan)
@@ -123,6 +122,27 @@ def compare(comparison: Comparison, task_map: TaskMap) -> Verdict:
         families.setdefault(comparison.specs[name].process, name)
     rivals = list(families.values())[1:]
     return Verdict(best, table.reset_index(), comparison.specs, curves, rivals)
+
+
+def _on_sites(
+    comparison: Comparison, task_map: TaskMap
+) -> tuple[Comparison, dict[str, list[Scored]]]:
+    """On many sites a long search is sketched first, and is made only if that is promising."""
+    specs, folds = comparison.specs, comparison.site_folds
+    sketches = {name: spec.estimator.sketch(spec) for name, spec in specs.items() if folds == 1}
+    sketched = {name: spec for name, spec in sketches.items() if spec is not None}
+    scored = _run(
+        replace(comparison, specs=specs | sketched), list(specs), "sites", folds, task_map
+    )
+    if failure := next((fold.error for fold in scored[STATIONARY] if fold.error), None):
+        raise InputError(failure)
+    gains = {name: scored[STATIONARY][0].loss - found[0].loss for name, found in scored.items()}
+    bar = _PROMISING_SHARE * np.nanmax(list(gains.values()))
+    hopeless = {name: spec for name, spec in sketched.items() if gains[name] < bar}
+    for name in hopeless:
+        say(f"A quick fit of {name} is far behind, so its full search is left out.")
+    scored |= _run(comparison, [n for n in sketched if n not in hopeless], "sites", folds, task_map)
+    return replace(comparison, specs=specs | hopeless), scored
 
 
 def _confirm(comparison: Comparison, table: pd.DataFrame, task_map: TaskMap) -> str:

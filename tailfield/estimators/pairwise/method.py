@@ -28,6 +28,9 @@ class _Pairwise(Method):
             return spec
         return spec.filled(pairs=_PAIRS_ON_MANY_SITES)
 
+    def sketch(self, spec: FitSpec) -> FitSpec | None:
+        return spec.replace(folds=1, merge=False, move_borders=False) if spec.regional else None
+
     def fit(self, problem: Problem) -> Estimate:
         if not problem.spec.regional:
             return fit_pairwise(problem)
