@@ -21,7 +21,7 @@ name = "simulated"
 bootstrap = 8
 parametric = true
 [[method]]
-name = "biased"
+name = "resampled"
 cep = "paper"
 bootstrap = 8
 [[method]]
@@ -35,7 +35,7 @@ def test_a_study_gives_the_coverage_and_width_of_each_fits_bootstrap(tailfield):
     table = pd.read_parquet("study/results.parquet").set_index("method")
     study = read_study(Path("study.toml"))
     data = study.cells["events", "none"].scenario.draw(study.seed("data", "events", 0)).train
-    for method, options in {"simulated": {}, "biased": {"cep": "paper"}}.items():
+    for method, options in {"simulated": {}, "resampled": {"cep": "paper"}}.items():
         fit, seed = tf.fit(data, **options), study.seed("method", 0)
         bounds = tf.bootstrap(fit, 8, parametric=method == "simulated", seed=seed).bounds()
         for name, truth in {"range": 0.3, "smoothness": 1.2}.items():

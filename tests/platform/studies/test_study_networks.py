@@ -39,7 +39,7 @@ def test_scenarios_share_one_training_and_a_failed_one_is_tried_again(tailfield,
         return train(spec, device)
 
     monkeypatch.setattr(Network, "train", short_of_memory_at_first)
-    assert "no room" in tailfield(*HERE).err
+    assert "Memory ran out" in tailfield(*HERE).err
     assert tailfield(*HERE).status == 0 and len(devices) == 2
     assert pd.read_parquet("study/results.parquet")["mse_range"].notna().all()
 
