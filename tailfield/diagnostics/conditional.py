@@ -2,11 +2,16 @@
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import PchipInterpolator
 
+from tailfield.data.space.sites import Sites
 from tailfield.estimators.empirical import levels_of_pairs
+from tailfield.models.model import Model
 
 _BETAS = np.arange(100) / 100
 _FEWEST_EXCEEDANCES = 8
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+_FARTHEST, _STEP, _GAMMAS = 12.0, 1e-3, 24
 
 
 def conditional_extremes(
@@ -28,6 +33,23 @@ def conditional_extremes(
     return pd.DataFrame(
         {"alpha": alpha, "beta": beta, "mu": mu, "expectation": alpha * u + u**beta * mu}
     )
+
+
+def model_expectation(
+    model: Model, sites: Sites, first: np.ndarray, second: np.ndarray, q: float
+) -> np.ndarray:
+    """E(Y | X = u) = ∫ ∂S/∂p (1 − q, exp(−y)) dy, which `expectation` estimates, for a model of
+    whole rows. S is its `joint_survival`. The integral is split at u, where it falls fastest."""
+    p, u = 1 - q, -np.log1p(-q)
+    y = np.concatenate([u * (_NODES + 1) / 2, u + _FARTHEST * (_NODES + 1) / 2])
+    weights = np.concatenate([u * _WEIGHTS, _FARTHEST * _WEIGHTS]) / 2
+    logs = np.log(model.geometry.pairs(sites, first, second).clip(1e-8, 1e3))
+    grid = np.linspace(min(logs.min(), logs.max() - 1), logs.max(), _GAMMAS)
+    low, high = (
+        model.process.joint_survival(*np.broadcast_arrays(side, np.exp(-y), np.exp(grid)[:, None]))
+        for side in (p * (1 - _STEP), p * (1 + _STEP))
+    )
+    return PchipInterpolator(grid, (high - low) @ weights / (2 * _STEP * p))(logs)
 
 
 @np.errstate(divide="ignore", invalid="ignore")

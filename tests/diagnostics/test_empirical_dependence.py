@@ -7,7 +7,7 @@ from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.diagnostics import madogram as fm
 from tailfield.diagnostics import triplewise
-from tailfield.diagnostics.conditional import conditional_extremes
+from tailfield.diagnostics.conditional import conditional_extremes, model_expectation
 from tailfield.diagnostics.tail_dependence import chi_by_level, independence_warning
 from tailfield.estimators import empirical
 from tailfield.families.known_models import make_model
@@ -118,3 +118,15 @@ def test_conditional_extremes_reach_the_likelihoods_maximum():
     alpha, beta, mu, _ = optimize.minimize(loss, [0.5, 0.3, 0, 1], bounds=box, tol=1e-12).x
     found = conditional_extremes(values, *PAIR, 0.9).iloc[0]
     assert found.tolist() == pytest.approx([alpha, beta, mu, alpha * u + u**beta * mu], abs=0.01)
+
+
+def test_the_models_conditional_expectation_is_that_of_the_gaussian_copula():
+    """Given the normal score z, the other site's is N(ρz, 1 − ρ²)."""
+    sites = Sites.from_coords([[0, 0], [0.02, 0], [0.3, 0], [1, 0], [30, 0]])
+    rho = np.exp(-sites.coords[1:, :1])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    scores = rho * stats.norm.ppf(0.95) + np.sqrt(1 - rho**2) * nodes
+    expected = -stats.norm.logsf(scores) @ weights / weights.sum()
+    model = make_model("gaussian", sites, 1.0, 1.0)
+    found = model_expectation(model, sites, np.zeros(4, int), np.arange(1, 5), 0.95)
+    np.testing.assert_allclose(found, expected, atol=0.005)

@@ -12,6 +12,7 @@ from tailfield.models.model import Model
 from tailfield.platform.reports.geometry import add_geometry
 from tailfield.platform.reports.margins import add_margin_checks
 from tailfield.platform.reports.page import Report, number, panels
+from tailfield.platform.reports.unfitted_checks import add_fit_checks
 
 Bounds = Mapping[str, tuple[float, float]]
 
@@ -46,6 +47,7 @@ def fit_report(fit: Fit) -> Report:
     report = Report(f"Fit of {fit.data.name}: {model_name(fit.spec)}", findings, fit.warnings)
     add_model(report, fit)
     add_margins(report, fit)
+    add_fit_checks(report, fit)
     add_details(report, fit)
     return report
 
