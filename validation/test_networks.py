@@ -1,6 +1,6 @@
 """Full-size networks against their targets. The test files serve for scoring alone.
 
-TAILFIELD_NETWORKS may name a folder in which the two trained networks are kept between runs.
+TAILFIELD_NETWORKS may name a folder in which the trained networks are kept between runs.
 """
 
 import json
@@ -17,11 +17,12 @@ import xarray as xr
 
 from benchmarks.measure import measure
 from tailfield.cluster.training_store import CHECKPOINT_FILE, TRAINING_FOLDER
+from tailfield.diagnostics.grid_madogram import grid_madogram
 from tailfield.diagnostics.posterior_scores import parameter_rows, scores
 from tailfield.estimators.networks.network import Network
 from tailfield.estimators.networks.prior import Prior
 from tailfield.estimators.networks.spec import NetworkSpec
-from tailfield.estimators.networks.storage import is_network, load_network
+from tailfield.estimators.networks.storage import is_network, load_network, save_network
 
 pytestmark = pytest.mark.alone
 
@@ -39,9 +40,12 @@ PAPERS_PRIOR = [
 
 
 @pytest.fixture(scope="module")
-def trained(tmp_path_factory):
-    home = Path(os.environ.get("TAILFIELD_NETWORKS") or tmp_path_factory.mktemp("networks"))
+def home(tmp_path_factory):
+    return Path(os.environ.get("TAILFIELD_NETWORKS") or tmp_path_factory.mktemp("networks"))
 
+
+@pytest.fixture(scope="module")
+def trained(home):
     def folder(process):
         if not is_network(home / process):
             command = [*TRAIN, "--process", process, *PAPERS_PRIOR, "-o", home / process]
@@ -75,11 +79,20 @@ def test_schlather_beats_the_papers_best_baseline(tailfield, trained, shared):
     assert found["energy_score"] <= 0.36
 
 
-def test_german_rain_has_theta_beside_the_madogram(tailfield, trained, shared):
-    found = estimated(tailfield, trained("brown-resnick"), shared / "data/german_precip_maxima.nc")
-    theta = xr.load_dataset("estimates.nc")["theta"]
-    assert theta.shape[0] == 9 and 1 <= theta.min() < theta.max() <= 2
-    assert "F-madogram" in Path(found["report"]).read_text()
+def test_german_rain_has_theta_beside_the_madogram(tailfield, shared, home):
+    """With the paper's prior for these fields (§5), whose range runs to 50, on a small budget."""
+    folder, data = home / "wide", shared / "data/german_precip_maxima.nc"
+    if not is_network(folder):
+        prior = Prior(range=(0.1, 50), smoothness=(0.1, 2))
+        folder.mkdir(exist_ok=True)
+        save_network(Network.train(NetworkSpec(prior=prior, fields=4000, steps=1000)), folder)
+    assert "F-madogram" in Path(estimated(tailfield, folder, data)["report"]).read_text()
+    found = xr.load_dataset("estimates.nc")
+    lags, empirical = grid_madogram(xr.load_dataset(data)["z"].values)
+    cells = found["distance"] / found["distance"].max() * np.hypot(29, 29)
+    gaps = np.abs(np.interp(lags, cells, found["theta"].mean("time")) - empirical)[lags < 20]
+    print(f"{int(found['flagged'].sum())} of 9 flagged; θ is off by {gaps.max():.3f} at most")
+    assert found["flagged"].sum() <= 1 and gaps.max() < 0.1
 
 
 @pytest.mark.parametrize("process", ["brown-resnick", "schlather"])
