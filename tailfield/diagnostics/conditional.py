@@ -36,20 +36,24 @@ def conditional_extremes(
 
 
 def model_expectation(
-    model: Model, sites: Sites, first: np.ndarray, second: np.ndarray, q: float
+    model: Model, sites: Sites, first: np.ndarray, second: np.ndarray, q: float, tied: float = 0.0
 ) -> np.ndarray:
     """E(Y | X = u) = ∫ ∂S/∂p (1 − q, exp(−y)) dy, which `expectation` estimates, for a model of
-    whole rows. S is its `joint_survival`. The integral is split at u, where it falls fastest."""
-    p, u = 1 - q, -np.log1p(-q)
-    y = np.concatenate([u * (_NODES + 1) / 2, u + _FARTHEST * (_NODES + 1) / 2])
-    weights = np.concatenate([u * _WEIGHTS, _FARTHEST * _WEIGHTS]) / 2
+    whole rows. S is its `joint_survival`. The integral is split at u, where it falls fastest.
+
+    The lowest share `tied` of Y counts at its middle rank, as the dry days of a record do.
+    """
+    p, (u, top, middle) = 1 - q, -np.log1p(-np.array([q, max(tied, 1e-9), tied / 2]))
+    halves = np.array([[u - top], [_FARTHEST]]) / 2
+    y = np.append(top, [[top], [u]] + halves * (_NODES + 1))
+    weights = np.append(top - middle, halves * _WEIGHTS)
     logs = np.log(model.geometry.pairs(sites, first, second).clip(1e-8, 1e3))
     grid = np.linspace(min(logs.min(), logs.max() - 1), logs.max(), _GAMMAS)
     low, high = (
         model.process.joint_survival(*np.broadcast_arrays(side, np.exp(-y), np.exp(grid)[:, None]))
         for side in (p * (1 - _STEP), p * (1 + _STEP))
     )
-    return PchipInterpolator(grid, (high - low) @ weights / (2 * _STEP * p))(logs)
+    return middle + PchipInterpolator(grid, (high - low) @ weights / (2 * _STEP * p))(logs)
 
 
 @np.errstate(divide="ignore", invalid="ignore")

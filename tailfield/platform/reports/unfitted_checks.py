@@ -13,6 +13,7 @@ from tailfield.platform.reports.page import Report, panels
 from tailfield.platform.reports.pair_sample import DOTS, FEWEST_TIMES, PairSample
 
 _MOST_VALUES = 4_000_000
+_FEWEST_EXCEEDANCES = 4  # With fewer in a triple's shared rows, its interval collapses.
 # A fit takes seconds, so its report checks fewer pairs and triples than that of an analysis.
 _FIT_PAIRS, _FIT_RANKED, _FIT_TRIPLES, _FIT_REPLICATES = 400, 1_000_000, 10, 400
 _LINES = {"west to east": False, "south to north": True}
@@ -48,6 +49,8 @@ def add_unfitted_checks(
 def _triplewise(pairs: PairSample, count: int, replicates: int) -> pd.DataFrame | None:
     data, model, q = pairs.data, pairs.model, pairs.level
     lines = [transects(data.sites, northward, count) for northward in _LINES.values()]
+    fewest = _FEWEST_EXCEEDANCES / (1 - q)
+    lines = [rows[np.isfinite(data.values[:, rows]).all(axis=2).sum(0) >= fewest] for rows in lines]
     if not len(triples := np.vstack(lines)):
         return None
     block = 1 if calendar.looks_like_maxima(data) else round(len(data) ** (1 / 3))
@@ -119,7 +122,12 @@ def _expected(pairs: PairSample) -> np.ndarray | None:
     """A model of events says nothing of a site's ordinary values, and so has no expectation."""
     if pairs.model is None or pairs.model.events is not None:
         return None
-    return model_expectation(pairs.model, pairs.data.sites, pairs.first, pairs.second, pairs.level)
+    values = pairs.data.values[:, np.unique(pairs.second)]
+    tied = (values == np.fmin.reduce(values)).sum() / np.isfinite(values).sum()
+    if tied >= pairs.level:
+        return None
+    ends = pairs.first, pairs.second
+    return model_expectation(pairs.model, pairs.data.sites, *ends, pairs.level, tied)
 
 
 def _scatter(values: pd.Series, distance: np.ndarray) -> float:
