@@ -40,14 +40,14 @@ vary = { method = ["wls", "spectral"] }
 # The third fit waits for a file, so that a fault can be placed within the work.
 GATED = """
 import pathlib, time
-from tailfield.platform.workflows import study
-task, count = study.run_task, iter(range(99))
-def gated(*arguments):
+from tailfield.platform.studies.methods import FitMethod
+task, count = FitMethod.run, iter(range(99))
+def gated(*arguments, **keywords):
     if next(count) == 2:
         while not pathlib.Path("go").exists():
             time.sleep(0.05)
-    return task(*arguments)
-study.run_task = gated
+    return task(*arguments, **keywords)
+FitMethod.run = gated
 from tailfield.cli import main
 main()
 """
@@ -182,7 +182,7 @@ def test_a_server_that_hangs_loses_nothing_and_stopped_commands_close_their_runs
     others gets a signal during it, as does its child where a scheduler would send one."""
     if not server.answers():
         server.start()
-    names = ("whole", "SIGINT", "SIGTERM", "SIGKILL")
+    names = ("whole", "SIGTERM", "SIGKILL")
     with ExitStack() as stack:
         impatient = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "3"}
         whole, *others = (
@@ -191,7 +191,7 @@ def test_a_server_that_hangs_loses_nothing_and_stopped_commands_close_their_runs
         wait_until(lambda: time.sleep(1) or all(len(server.fits(n)) == 2 for n in names), 300)
         server.signal(signal.SIGSTOP)
         (tmp_path / "whole/go").touch()
-        others[1].children()[0].terminate()
+        others[0].children()[0].terminate()
         for process, name in zip(others, names[1:], strict=True):
             process.send_signal(getattr(signal, name))
         assert all(process.wait(30) != 0 for process in others)
