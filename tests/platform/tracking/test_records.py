@@ -11,8 +11,8 @@ import pytest
 from mlflow import MlflowClient
 
 import tailfield as tf
+from tailfield.platform.studies import running
 from tailfield.platform.tracking import Tracker
-from tailfield.platform.workflows import study
 
 STUDY = """
 repeats = 3
@@ -87,7 +87,7 @@ def test_a_registration_that_cannot_succeed_is_refused_before_the_work(
 
 def test_a_study_shows_each_fit_as_it_arrives_and_after_resuming(tailfield, client, monkeypatch):
     Path("study.toml").write_text(STUDY)
-    experiment, run_task = client.create_experiment("tailfield"), study.run_task
+    experiment, run_task = client.create_experiment("tailfield"), running.run_task
 
     def shown():
         query = "tags.`tailfield.kind` = 'cell' and attributes.status = 'RUNNING'"
@@ -106,7 +106,7 @@ def test_a_study_shows_each_fit_as_it_arrives_and_after_resuming(tailfield, clie
                 raise KeyboardInterrupt
             return run_task(shared, task)
 
-        monkeypatch.setattr(study, "run_task", watched)
+        monkeypatch.setattr(running, "run_task", watched)
 
     once_earlier_fits_show(stop=2)
     assert tailfield(*RUN_STUDY).status == 130
@@ -124,7 +124,7 @@ def test_a_study_keeps_its_fits_when_it_is_stopped_extended_or_run_again(
     tailfield, client, monkeypatch
 ):
     Path("study.toml").write_text(STUDY)
-    run_task, fitted = study.run_task, []
+    run_task, fitted = running.run_task, []
 
     def counted(shared, task):
         fitted.append(task[2])
@@ -132,7 +132,7 @@ def test_a_study_keeps_its_fits_when_it_is_stopped_extended_or_run_again(
             raise KeyboardInterrupt
         return run_task(shared, task)
 
-    monkeypatch.setattr(study, "run_task", counted)
+    monkeypatch.setattr(running, "run_task", counted)
     assert tailfield(*RUN_STUDY, "--repeats", 1, "--no-track").status == 0
     assert tailfield(*RUN_STUDY, "--keep-fits", "--no-track").status == 130
     assert tailfield(*RUN_STUDY, "--keep-fits", "--no-track").status == 0
