@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial import cKDTree
 from torch import Tensor
 
 from tailfield.data.space.neighbours import earlier_neighbours, maxmin_order
@@ -29,14 +30,23 @@ class Blocks:
         self.device, count, order = device, len(points), maxmin_order(points)
         near = earlier_neighbours(points[order], min(m, count - 1))[1:]
         self.root = int(order[0])
-        self.sizes = 1 + (near >= 0).sum(axis=1)
-        self.members = order[np.column_stack([np.arange(1, count), np.maximum(near, 0)])]
+        # Blocks that are near on the map follow each other, so their sites stay in the cache.
+        turns = np.argsort(np.argsort(cKDTree(points).indices)[order[1:]])
+        self.sizes = 1 + (near[turns] >= 0).sum(axis=1)
+        self.members = order[np.column_stack([1 + turns, np.maximum(near[turns], 0)])]
         a, b = np.triu_indices(self.members.shape[1], 1)
         ends = self.members[:, a], self.members[:, b]
         keys, slots = np.unique(np.minimum(*ends) * count + np.maximum(*ends), return_inverse=True)
         self.first, self.second = np.divmod(np.append(keys, 0), count)
         self.slots = np.full((*self.members.shape, self.members.shape[1]), len(keys), np.int32)
         self.slots[:, a, b] = self.slots[:, b, a] = slots.reshape(count - 1, -1)
+
+    @cached_property
+    def holders(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sites in turn, the places in `members` that hold each, and where each one's begin."""
+        sites = np.append(self.members[:, 0], self.root)
+        turns = np.argsort(sites)[self.members.ravel()]
+        return sites, np.argsort(turns, kind="stable"), np.r_[0, np.cumsum(np.bincount(turns))]
 
     def terms(self, gamma: Tensor) -> Terms:
         """w, σ² and μ of every block, from γ of the pairs."""

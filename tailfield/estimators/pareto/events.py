@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,12 @@ class Events:
             )
         rule = EventRule(risk, level, float(chosen.sum() / len(known)))
         return cls(values[chosen] / level, sites, rule)
+
+    def distinct(self) -> tuple[Events, np.ndarray]:
+        """Each event once, and how often it occurs."""
+        rows = np.ascontiguousarray(self.z).view(f"V{self.z[0].nbytes}")[:, 0]
+        _, first, copies = np.unique(rows, return_index=True, return_counts=True)
+        return replace(self, z=self.z[np.sort(first)]), copies[np.argsort(first)]
 
     def score_weights(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient score's k_i = 2c(c + z_i e ∂r/∂z_i) and c², with e = exp(1 − r), c = 1 − e.

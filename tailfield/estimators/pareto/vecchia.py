@@ -90,10 +90,13 @@ class VecchiaGradientScore(VecchiaLoss):
     """The gradient score with the sparse Θ = Σ_blocks w w'/σ², so g = −1 − e_root − Σ w ε/σ²."""
 
     def __init__(self, plane: Plane, events: Events, m: int) -> None:
+        events, copies = events.distinct()  # A third of a resampled record is repeats.
         super().__init__(plane, events, m)
         whole = whole_scores(self.log_z, self.blocks.members, self.blocks.sizes)
-        self.k, self.c2 = (np.multiply(x.T, whole, order="C") for x in events.score_weights())
-        self.size = self._count(int(whole.sum()))
+        self._count(int(whole.sum()))
+        counted = whole * copies
+        self.k, self.c2 = (np.multiply(x.T, counted, order="C") for x in events.score_weights())
+        self.size, self._room = int(counted.sum()), np.empty((2, *whole.shape))
         np.nan_to_num(self.log_z, copy=False)
 
     def value(self, terms: Terms) -> Tensor:
@@ -101,7 +104,7 @@ class VecchiaGradientScore(VecchiaLoss):
             return self.plain_value(terms)
         w, variances, shifts = (term.detach().numpy() for term in terms)
         data = self.log_z, self.k, self.c2, self.blocks.members, self.blocks.root
-        value, *slopes = score_pass(*data, w, variances, shifts)
+        value, *slopes = score_pass(*data, self.blocks.holders, self._room, w, variances, shifts)
         return with_gradient(value, *zip(terms, slopes, strict=True))
 
     def _plain_width(self, events: Events, m: int) -> int:

@@ -48,6 +48,26 @@ def whole_scores(x: np.ndarray, members: np.ndarray, sizes: np.ndarray) -> np.nd
     return whole
 
 
+@njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy", forceinline=True)
+def _combine(
+    out: np.ndarray, start: float, table: np.ndarray, rows: np.ndarray, weights: np.ndarray, n: int
+) -> None:
+    """out = start + Σ weights[a] table[rows[a]] over a < n, four rows to a pass."""
+    for t in range(len(out)):
+        out[t] = start
+    for a in range(0, n, 4):
+        b, c, d = min(a + 1, n - 1), min(a + 2, n - 1), min(a + 3, n - 1)
+        p, q, r, s = rows[a], rows[b], rows[c], rows[d]
+        wp, wq, wr, ws = (
+            weights[a],
+            weights[b] * (b > a),
+            weights[c] * (c > b),
+            weights[d] * (d > c),
+        )
+        for t in range(len(out)):
+            out[t] += wp * table[p, t] + wq * table[q, t] + wr * table[r, t] + ws * table[s, t]
+
+
 @njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 def score_pass(
     x: np.ndarray,
@@ -55,52 +75,44 @@ def score_pass(
     c2: np.ndarray,
     members: np.ndarray,
     root: int,
+    holders: tuple[np.ndarray, np.ndarray, np.ndarray],
+    room: np.ndarray,
     w: np.ndarray,
     variances: np.ndarray,
     shifts: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """The score, and its gradient by w, σ² and μ."""
-    (count, width), times = members.shape, x.shape[1]
-    g, scaled, diagonal = np.full(x.shape, -1.0), np.empty((count, times)), np.zeros(len(x))
-    g[root] -= 1
+    """The score, and its gradient by w, σ² and μ.
+
+    `holders` are those of `Blocks`. `room` is two arrays like x, which are slow to make anew.
+    """
+    (count, width), times, (sites, places, begins) = members.shape, x.shape[1], holders
+    scaled, by_g, over, row = room[0], room[1], w / variances.reshape(-1, 1), np.empty(times)
     for i in range(count):
-        residual = scaled[i]
-        residual[:] = shifts[i] / variances[i]
-        for a in range(width):
-            values, weight = x[members[i, a]], w[i, a] / variances[i]
-            for t in range(times):
-                residual[t] += weight * values[t]
-        for a in range(width):
-            scores, weight = g[members[i, a]], w[i, a]
-            diagonal[members[i, a]] += weight * weight / variances[i]
-            for t in range(times):
-                scores[t] -= weight * residual[t]
-    value, mass = 0.0, np.zeros(len(x))
-    for j in range(len(x)):
-        scores, linear, square, total = g[j], k[j], c2[j], 0.0
+        _combine(scaled[i], shifts[i] / variances[i], x, members[i], over[i], width)
+    value, mass, blocks = 0.0, np.zeros(len(x)), places // width
+    weights = -w.ravel()[places]
+    for turn, j in enumerate(sites):
+        own = slice(begins[turn], begins[turn + 1])
+        _combine(row, -1.0 - (j == root), scaled, blocks[own], weights[own], own.stop - own.start)
+        total = diagonal = 0.0
+        for place in range(own.start, own.stop):
+            diagonal += weights[place] ** 2 / variances[blocks[place]]
         for t in range(times):
-            value += (linear[t] + square[t] * (scores[t] / 2 - 1)) * scores[t]
-            total += square[t]
-            scores[t] = linear[t] + square[t] * (scores[t] - 1)  # From here on g holds ∂L/∂g.
-        value, mass[j] = value - total * diagonal[j], total
+            value += (k[j, t] + c2[j, t] * (row[t] / 2 - 1)) * row[t]
+            total += c2[j, t]
+            by_g[j, t] = k[j, t] + c2[j, t] * (row[t] - 1)
+        value, mass[j] = value - total * diagonal, total
     by_w, by_variance, by_shift = np.empty_like(w), np.zeros(count), np.empty(count)
-    pulled = np.empty(times)
     for i in range(count):
-        residual = scaled[i]
-        pulled[:] = 0.0
+        _combine(row, 0.0, by_g, members[i], over[i], width)
         for a in range(width):
-            slopes, weight = g[members[i, a]], w[i, a] / variances[i]
+            j, total = members[i, a], 0.0
             for t in range(times):
-                pulled[t] += weight * slopes[t]
-        for a in range(width):
-            slopes, values, total = g[members[i, a]], x[members[i, a]], 0.0
-            for t in range(times):
-                total += slopes[t] * residual[t] + pulled[t] * values[t]
-            weight = w[i, a] / variances[i]
-            by_w[i, a] = -total - 2 * mass[members[i, a]] * weight
-            by_variance[i] += mass[members[i, a]] * weight * weight
+                total += by_g[j, t] * scaled[i, t] + row[t] * x[j, t]
+            by_w[i, a] = -total - 2 * mass[j] * over[i, a]
+            by_variance[i] += mass[j] * over[i, a] ** 2
         along = total = 0.0
         for t in range(times):
-            along, total = along + pulled[t] * residual[t], total + pulled[t]
+            along, total = along + row[t] * scaled[i, t], total + row[t]
         by_variance[i], by_shift[i] = by_variance[i] + along, -total
     return value, by_w, by_variance, by_shift

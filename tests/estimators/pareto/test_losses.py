@@ -95,6 +95,15 @@ def test_vecchia_with_every_neighbour_is_exact():
     assert_same((value + first_sites, slopes), exact)
 
 
+def test_vecchia_counts_a_repeated_event_each_time():
+    plane, events = case(12)
+    again = Events(events.z[[3, 0, 3, 5, 1, 3, 0]], events.sites, events.rule)
+    factored = VecchiaGradientScore(plane, again, 11)
+    assert factored.size == again.z.size and factored.log_z.shape == (12, 4)
+    exact = evaluate(GradientScore(plane, again), plane, again.sites)
+    assert_same(evaluate(factored, plane, again.sites), exact)
+
+
 @pytest.mark.parametrize("kind", [GradientScore, Spectral])
 def test_a_gap_costs_only_its_site(kind):
     plane, events = case(9, "max", "none", gaps=0.25)
