@@ -55,7 +55,8 @@ def fit(tmp_path_factory):
 
 class TestTwoNodesOfFourCpusAndAUselessGpu:
     @pytest.fixture(scope="class")
-    def cluster(self):
+    @classmethod
+    def cluster(cls):
         with local_cluster(HEAD, {"num_cpus": 4}, {"num_cpus": 4, "num_gpus": 1}) as nodes:
             yield nodes
 
