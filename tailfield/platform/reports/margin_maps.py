@@ -16,6 +16,7 @@ _RETURN_YEARS = (10, 100)
 _RETURN_ROWS = (100, 1000)
 _MOST_MAPPED = 20_000
 _MOST_MARKED = 200
+_MOST_LISTED_CELLS = 100
 
 
 def add_margin_maps(
@@ -67,9 +68,10 @@ def level_report(fit: Fit, sites: Sites, found: xr.Dataset, warnings: tuple[str,
     for k in known:
         figure, axes = panels(3, height=3.2)
         maps = {"lower end": low[k], f"{periods[k]:g}-year level": level[k], "upper end": high[k]}
+        least, most = np.nanquantile(list(maps.values()), [0.005, 0.995])
         for panel, (title, values) in zip(axes, maps.items(), strict=True):
-            artist = site_map(panel, sites, values, title, gauges)
-            figure.colorbar(artist, ax=panel, shrink=0.7, label=fit.data.units)
+            artist = site_map(panel, sites, values, title, gauges, vmin=least, vmax=most)
+        figure.colorbar(artist, ax=axes, shrink=0.7, label=fit.data.units, extend="both")
         report.figure(
             figure, f"The {periods[k]:g}-year level{climate}, between the ends of its 95% interval."
         )
@@ -79,6 +81,8 @@ def level_report(fit: Fit, sites: Sites, found: xr.Dataset, warnings: tuple[str,
         "the scatter between the record's years and, where there is no gauge, from how well each "
         "gauge is predicted by the others. Small dots mark the gauges among new sites."
     )
+    if sites.grid is not None and len(sites) > _MOST_LISTED_CELLS:
+        return report
     report.section("Sites")
     table = pd.DataFrame({"site": sites.shown, "gauge": np.where(found["gauged"], "yes", "no")})
     for years, *columns in zip(periods, level, low, high, strict=True):
