@@ -5,7 +5,7 @@ import numpy as np
 from tailfield.diagnostics.agreement import chi_name
 from tailfield.platform.reports.fit import model_name, parameters_in_words
 from tailfield.platform.reports.maps import map_points, site_map
-from tailfield.platform.reports.page import Report, panels
+from tailfield.platform.reports.page import Report, clipped, panels
 from tailfield.products.resampling.bootstrap import Bootstrap
 from tailfield.products.resampling.goodness import FitTest
 from tailfield.products.resampling.replicates import SITE_SHARE, Resampler
@@ -122,7 +122,7 @@ def _add_widths(report: Report, resampler: Resampler, result: Bootstrap) -> None
     figure, axes = panels(len(widths), height=3.1)
     for panel, site, width in zip(axes, references, widths, strict=False):
         colours = {"vmin": 0, "vmax": np.max(widths), "cmap": "magma_r"}
-        title = f"Around {sites.called[site][:24]}"
+        title = f"Around {clipped(sites.called[site], 20)}"
         artist = site_map(panel, sites.take(shown), width, title, **colours)
         panel.plot(*map_points(sites, sites.take(shown))[site], "*", color="C0", markersize=11)
     figure.colorbar(artist, ax=axes, label="width", shrink=0.8)

@@ -90,4 +90,5 @@ def _with_bounds(name: str, values: Mapping[str, float], bounds: Bounds, unit: s
     if name not in bounds:
         return number(values[name]) + unit
     low, high = map(number, bounds[name])
-    return f"{number(values[name])}{unit} (95% interval {low} to {high})"
+    spread = "the same in every replicate" if low == high else f"95% interval {low} to {high}"
+    return f"{number(values[name])}{unit} ({spread})"

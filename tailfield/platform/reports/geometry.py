@@ -11,7 +11,7 @@ from tailfield.estimators.empirical import overlap_enough
 from tailfield.estimators.result import Fit
 from tailfield.models.model import Model
 from tailfield.platform.reports.maps import draw_planar_shores, map_points, scatter_sites, site_map
-from tailfield.platform.reports.page import Report, panels
+from tailfield.platform.reports.page import Report, clipped, panels
 from tailfield.products.resampling.replicates import reference_sites
 
 _PLOTTED_PAIRS = 5000
@@ -121,7 +121,7 @@ def _add_chi_maps(report: Report, fit: Fit, values: np.ndarray) -> None:
     for column, site in enumerate(references):
         fields = {"Model": fitted[ends[0] == site], "Data": measured[ends[0] == site]}
         for panel, (name, chi) in zip(axes[column :: len(references)], fields.items(), strict=True):
-            title = f"{name}, around\n{sites.called[site][:24]}"
+            title = f"{name}, around\n{clipped(sites.called[site], 24)}"
             artist = site_map(panel, sites, chi, title, vmin=0, vmax=1, cmap="viridis")
             panel.plot(*map_points(sites)[site], "*", color="red", markersize=11)
     figure.colorbar(artist, ax=axes, label=chi_name(fit.spec), shrink=0.7)

@@ -20,7 +20,7 @@ from tailfield.models.margins import Margins, Rows
 from tailfield.models.risks import EventRule, Risk
 from tailfield.platform.reports.margin_maps import add_margin_maps
 from tailfield.platform.reports.margin_trend import add_trend
-from tailfield.platform.reports.page import Report, panels
+from tailfield.platform.reports.page import Report, clipped, panels
 
 _MOST_VALUES = 400_000
 _MOST_SITES = 200
@@ -96,7 +96,7 @@ def _add_probability_plots(
     for panel, (name, place) in zip(axes[1:], shown.items(), strict=True):
         site = order[[min(place, len(order) - 1)]]
         _quantile_plot(panel, fitted_survival(observations, margins, site)[0])
-        panel.set_title(f"{observations.sites.called[site[0]][:18]}\n({name})")
+        panel.set_title(f"{clipped(observations.sites.called[site[0]], 19)}\n({name})")
     report.figure(
         figure,
         "A P–P plot of the sites pooled, and Q–Q plots of three sites on the exponential scale, "

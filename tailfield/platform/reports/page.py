@@ -49,6 +49,12 @@ def number(value: object) -> str:
     return str(value)
 
 
+def clipped(name: str, room: int) -> str:
+    """A site's name for a plot's title. A remark in brackets is the first to go."""
+    name = name if len(name) <= room else name.partition(" (")[0] or name
+    return name if len(name) <= room else f"{name[: room - 1]}…"
+
+
 class Report:
     """A title, the findings in words, the warnings, then sections in the order they are added."""
 

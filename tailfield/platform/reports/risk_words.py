@@ -13,6 +13,7 @@ from tailfield.products.risk.checks import STATIONARY
 from tailfield.products.risk.episodes import COUNTS
 
 Row = Mapping[Hashable, Any]
+_FEW_SITES = 5
 _VERDICTS = {True: ", which passes the back-test,", False: ", which fails the back-test,", None: ""}
 
 
@@ -26,9 +27,9 @@ def findings(fit: Fit, found: RiskAssessment) -> list[str]:
     verdict = [] if test is None else [back_test_in_words(test)]
     lines = [*answers, *verdict] if test is None or test.passes else [*verdict, *answers]
     if found.checks.rivals:
-        telling = [
-            r for r in rows if not r["bound"] and r["at_least"] <= len(question.index) / 2 + 1.5
-        ]
+        # Families differ most in how often many sites are struck, so compare them there.
+        most = max(len(question.index) / 2 + 1.5, _FEW_SITES)
+        telling = [r for r in rows if not r["bound"] and r["at_least"] <= most]
         row = (telling or rows[:1])[-1]
         lines += [
             _rival(name, row, totals.to_dict("records"), fit, found) for name in found.checks.rivals
