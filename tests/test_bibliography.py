@@ -16,7 +16,8 @@ MONTHS = {*calendar.month_name, *calendar.month_abbr}
 def unlisted(text):
     works = re.findall(r"^- \*\*(.+) \((\d{4})\)\.\*\*", BIBLIOGRAPHY.read_text(), re.MULTILINE)
     known = {*works, *((f"{names.split(',')[0]} et al.", year) for names, year in works)}
-    cited = CITATION.findall(" ".join(text.split()))
+    prose = re.sub(r"```text\n.*?```", "", text, flags=re.DOTALL)
+    cited = CITATION.findall(" ".join(prose.split()))
     return [work for work in cited if work not in known and work[0] not in MONTHS]
 
 

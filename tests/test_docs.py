@@ -1,4 +1,4 @@
-"""The README's, the tutorial's and the Python page's commands, word for word."""
+"""The manual's commands, word for word."""
 
 import re
 import shlex
@@ -38,11 +38,21 @@ def test_the_demo_and_the_tutorial(tailfield, monkeypatch):
     assert Path("towns/report.html").is_file()
 
 
-def test_the_readme_example(tailfield, shared):
+def test_the_swiss_example(tailfield, shared):
     for table in (shared / "data").glob("swiss_*.csv"):
         shutil.copy(table, ".")
-    (words,) = commands("README.md")
-    assert tailfield(*words).out == blocks("README.md", "text")[0]
+    (words,) = commands("docs/max-stable.md")
+    assert tailfield(*words).out == blocks("docs/max-stable.md", "text")[0]
+
+
+def test_the_readme_quotes_the_rain_example():
+    """validation/test_examples.py runs that page."""
+    page = "docs/example-rain.md"
+    assert commands("README.md") and all(words in commands(page) for words in commands("README.md"))
+    (quoted,) = blocks("README.md", "text")
+    sentences = re.sub(r"\n +", " ", quoted).splitlines()
+    theirs = re.sub(r"\n +", " ", "".join(blocks(page, "text"))).splitlines()
+    assert set(sentences) <= set(theirs)
 
 
 def test_the_python_page(tmp_path, monkeypatch):
