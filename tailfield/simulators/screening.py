@@ -33,7 +33,7 @@ def make_screen(field: GaussianField, groups: np.ndarray) -> Screen:
 
 def pool_size(n_sites: int, wanted: int) -> int:
     """How many Gaussian fields to draw in one matrix product, when `wanted` may be needed."""
-    return int(np.clip(wanted, 32, max(128, 2**16 // n_sites)))
+    return min(max(wanted, 32), max(128, 2**16 // n_sites))
 
 
 @njit(cache=True, inline="always")
@@ -82,7 +82,23 @@ def complete(
     row = table[start[0] : start[0] + len(field)]
     for s in range(len(field)):
         field[s] = level + scale * field[s] + slope * row[s]
-    for a in range(len(weights)):
+    grouped = len(weights) // 4 * 4
+    for a in range(0, grouped, 4):  # Four rows a pass, since the passes cost more than the sums.
+        w0, w1, w2, w3 = (
+            scale * weights[a],
+            scale * weights[a + 1],
+            scale * weights[a + 2],
+            scale * weights[a + 3],
+        )
+        r0, r1, r2, r3 = (
+            table[start[a + 1] :],
+            table[start[a + 2] :],
+            table[start[a + 3] :],
+            table[start[a + 4] :],
+        )
+        for s in range(len(field)):
+            field[s] -= w0 * r0[s] + w1 * r1[s] + w2 * r2[s] + w3 * r3[s]
+    for a in range(grouped, len(weights)):
         weight, row = scale * weights[a], table[start[a + 1] : start[a + 1] + len(field)]
         for s in range(len(field)):
             field[s] -= weight * row[s]

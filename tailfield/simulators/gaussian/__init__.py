@@ -1,5 +1,7 @@
 """Gaussian fields with a geometry's semivariogram, on which every process is built."""
 
+import numpy as np
+
 from tailfield.data.space.sites import Sites
 from tailfield.models.geometry import Geometry
 from tailfield.models.plane import Plane
@@ -12,6 +14,10 @@ from tailfield.simulators.gaussian.mirrored import MirroredField
 from tailfield.simulators.gaussian.vecchia import VecchiaField
 
 MOST_DENSE_SITES = 12_000  # γ and its factor then take 2.3 GB.
+
+# glibc hands freed memory back at once until it has seen a large block freed. A sampler for each
+# new parameter would then spend a fifth of its time on page faults.
+np.empty(2**20)
 
 
 def memory_needed(n_sites: int) -> int:

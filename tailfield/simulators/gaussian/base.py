@@ -28,7 +28,8 @@ class Gamma:
         self.places = self.points.cpu().numpy() if planar else sites.cartesian()
         self.table: np.ndarray | None = None
         self.start = np.empty(0, np.int64)
-        if not self.rows(np.array([0])).max() < _MOST_GAMMA:
+        self.from_first = self.rows(np.array([0]))[0]
+        if not self.from_first.max() < _MOST_GAMMA:
             raise InputError("The range is too short to compute with; give it in the sites' units.")
 
     def __len__(self) -> int:

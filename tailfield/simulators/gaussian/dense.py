@@ -25,7 +25,14 @@ class Factor:
             self.matrix, self.repaired = _singular_factor(covariance())
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        noise = normals(rng, n, self.matrix.shape[1])
+        return self.times(normals(rng, n, self.rank))
+
+    @property
+    def rank(self) -> int:
+        return self.matrix.shape[1]
+
+    def times(self, noise: np.ndarray) -> np.ndarray:
+        """F times each row of `noise`, which it may overwrite."""
         if self.triangular:
             return blas.dtrmm(1.0, self.matrix, noise.T, lower=True, overwrite_b=True).T
         return noise @ self.matrix.T

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,23 +29,31 @@ class Lattice:
             return None
         if geometry.effects is not None:
             return None
-        cells = np.column_stack(np.divmod(grid.cells, len(grid.x)))
-        cells -= cells.min(0)
-        lags, offsets = (cells - cells[0]).astype(float), gamma.places - gamma.places[0]
-        steps, _, rank, _ = np.linalg.lstsq(lags, offsets)
-        shortest = np.linalg.norm(steps, axis=1).min()
-        if rank < 2 or np.abs(lags @ steps - offsets).max() >= _TOLERANCE * shortest:
-            return None
-        rows, columns = cells.max(0) + 1
-        return cls(cells, steps, (int(rows), int(columns)))
+        cells = np.asarray(grid.cells, np.int64)
+        return _lattice(cells.tobytes(), len(grid.x), gamma.places.tobytes())
 
-    @property
+    @functools.cached_property
     def complete(self) -> bool:
         """Whether every cell is a site, in row-major order."""
         rows, columns = self.shape
         return np.array_equal(self.cells @ (columns, 1), np.arange(rows * columns))
 
-    @property
+    @functools.cached_property
     def rectangular(self) -> bool:
         down, across = self.steps
         return bool(abs(down @ across) <= _TOLERANCE * abs(np.linalg.det(self.steps)))
+
+
+@functools.lru_cache(maxsize=1)
+def _lattice(numbers: bytes, width: int, points: bytes) -> Lattice | None:
+    """The last answer is kept, for a new parameter on the same sites."""
+    cells = np.column_stack(np.divmod(np.frombuffer(numbers, np.int64), width))
+    cells -= cells.min(0)
+    places = np.frombuffer(points).reshape(len(cells), -1)
+    lags, offsets = (cells - cells[0]).astype(float), places - places[0]
+    steps, _, rank, _ = np.linalg.lstsq(lags, offsets)
+    shortest = np.linalg.norm(steps, axis=1).min()
+    if rank < 2 or np.abs(lags @ steps - offsets).max() >= _TOLERANCE * shortest:
+        return None
+    rows, columns = cells.max(0) + 1
+    return Lattice(cells, steps, (int(rows), int(columns)))

@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 
-from tailfield.simulators.gaussian.base import Gamma, GaussianField
-from tailfield.simulators.gaussian.dense import Factor, covariance_of
+from tailfield.simulators.gaussian.base import Gamma, GaussianField, normals
+from tailfield.simulators.gaussian.dense import Factor
 from tailfield.simulators.gaussian.lattice import Lattice
-from tailfield.simulators.gaussian.mirrored_kernels import fold, unfold
+from tailfield.simulators.gaussian.mirrored_kernels import by_column, fold, pin_first, unfold
 
 _FEWEST_SITES = 200  # Below this, four calls cost more than they save.
 
@@ -26,7 +26,7 @@ class MirroredField(GaussianField):
 
     def __init__(self, gamma: Gamma, lattice: Lattice, unit_variance: bool) -> None:
         self.gamma, self.unit_variance, self.shape = gamma, unit_variance, lattice.shape
-        by_lag = gamma.rows(np.array([0])).reshape(self.shape)
+        by_lag = gamma.from_first.reshape(self.shape)
         self.parts = [
             Factor(functools.partial(_part_covariance, by_lag, signs, unit_variance))
             for signs in [(1, 1), (1, -1), (-1, 1), (-1, -1)]
@@ -34,24 +34,20 @@ class MirroredField(GaussianField):
         gamma.store(*_table(by_lag, lattice.cells))
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        parts = [part.draw(n, rng) for part in self.parts]
+        noise, parts = normals(rng, 1, n * sum(part.rank for part in self.parts))[0], []
+        for part in self.parts:
+            parts.append(part.times(noise[: n * part.rank].reshape(n, part.rank)))
+            noise = noise[n * part.rank :]
         return unfold(parts[0], parts[1], parts[2], parts[3], *self.shape).reshape(n, -1)
 
 
 def _table(by_lag: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """γ by (column, row lag, other column): each site's row of γ is a slice of it."""
     rows, columns = by_lag.shape
-    down, across = np.abs(np.arange(1 - rows, rows)), np.arange(columns)
-    table = by_lag[down][:, np.abs(across[:, None] - across)].transpose(1, 0, 2)
-    start = (cells[:, 1] * len(down) + rows - 1 - cells[:, 0]) * columns
-    return np.ascontiguousarray(table), start
+    return by_column(by_lag), (cells[:, 1] * (2 * rows - 1) + rows - 1 - cells[:, 0]) * columns
 
 
 def _part_covariance(by_lag: np.ndarray, signs: tuple[int, int], unit_variance: bool) -> np.ndarray:
-    folded = fold(by_lag, *signs)
     if signs != (1, 1):  # An odd part is a contrast, so its covariance is that of −γ.
-        return np.negative(folded, out=folded)
-    if unit_variance:
-        return 1 - folded
-    half = folded.diagonal() / 2
-    return covariance_of(folded - half - half[:, None], unit_variance=False)
+        return fold(-by_lag, *signs)
+    return fold(1 - by_lag, *signs) if unit_variance else pin_first(fold(by_lag, *signs))

@@ -29,6 +29,33 @@ def fold(by_lag: np.ndarray, row_sign: int, column_sign: int) -> np.ndarray:
 
 
 @njit(cache=True)
+def pin_first(folded: np.ndarray) -> np.ndarray:
+    """Turn the even part's `fold` into `dense.covariance_of` its semivariogram, in place."""
+    half = np.diag(folded) / 2
+    level = (folded[0] - half - half[0]).max()
+    shift = folded[0] - half[0] + (level or 1.0) / 2
+    for i in range(len(folded)):
+        for j in range(len(folded)):
+            folded[i, j] = shift[i] + shift[j] - folded[i, j]
+    return folded
+
+
+@njit(cache=True)
+def by_column(by_lag: np.ndarray) -> np.ndarray:
+    """γ by (column, signed row lag, other column)."""
+    rows, columns = by_lag.shape
+    table, line = np.empty((columns, 2 * rows - 1, columns)), np.empty(2 * columns - 1)
+    for down in range(2 * rows - 1):
+        for across in range(len(line)):
+            line[across] = by_lag[abs(down - rows + 1), abs(across - columns + 1)]
+        for x in range(columns):
+            window = line[columns - 1 - x :]
+            for u in range(columns):
+                table[x, down, u] = window[u]
+    return table
+
+
+@njit(cache=True)
 def unfold(
     even: np.ndarray,
     odd_across: np.ndarray,

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from tailfield.data.space.neighbours import earlier_neighbours, maxmin_order
 
 _DETERMINED = 1e-7  # A site with a smaller share of its variance left is not conditioned on.
+_LANES = 32
 
 
 def earlier_groups(places: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
@@ -42,23 +43,40 @@ def group_factors(within: np.ndarray, unit_variance: bool) -> np.ndarray:
     before it determine gets a column of zeros.
     """
     count, m = len(within), within.shape[1] - 1
-    factors, inverse = np.zeros((count, m, m)), np.empty(m)
-    for g in range(count):
-        gamma, factor = within[g], factors[g]
-        for a in range(m):
-            for b in range(a + 1):
-                first, second = gamma[a + 1, 0], gamma[b + 1, 0]
-                rest = first + second - gamma[a + 1, b + 1] - unit_variance * first * second
-                for c in range(b):
-                    rest -= factor[a, c] * factor[b, c]
-                if b < a:
-                    factor[a, b] = rest * inverse[b]
-                elif rest > _DETERMINED * first and first > 0:
-                    factor[a, a] = math.sqrt(rest)
-                    inverse[a] = 1 / factor[a, a]
-                else:
-                    inverse[a] = 0.0
+    factors, block = np.zeros((count, m, m)), np.zeros((m + 1, m + 1, _LANES))
+    for first in range(0, count, _LANES):
+        lanes = min(_LANES, count - first)
+        for g in range(lanes):
+            for a in range(1, m + 1):
+                for b in range(a + 1):
+                    block[a, b, g] = within[first + g, a, b]
+        _factor_block(block, 1.0 if unit_variance else 0.0)
+        for g in range(lanes):
+            for a in range(m):
+                for b in range(a + 1):
+                    factors[first + g, a, b] = block[a + 1, b + 1, g]
     return factors
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _factor_block(block: np.ndarray, unit_variance: float) -> None:
+    """Overwrite γ (site, site, group) with the factors. One group's steps must wait for each other,
+    but many groups run on vectors."""
+    lanes = block.shape[2]
+    rest, inverse = np.empty(lanes), np.empty(lanes)
+    for b in range(1, len(block)):
+        for a in range(b, len(block)):
+            for g in range(lanes):
+                first, second = block[a, 0, g], block[b, 0, g]
+                rest[g] = first + second - block[a, b, g] - unit_variance * first * second
+            for c in range(1, b):
+                for g in range(lanes):
+                    rest[g] -= block[a, c, g] * block[b, c, g]
+            for g in range(lanes if a == b else 0):
+                free = (rest[g] > _DETERMINED * block[a, 0, g]) & (block[a, 0, g] > 0)
+                inverse[g] = 1 / math.sqrt(rest[g]) if free else 0.0
+            for g in range(lanes):
+                block[a, b, g] = rest[g] * inverse[g]
 
 
 @njit(cache=True, inline="always")
