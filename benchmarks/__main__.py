@@ -38,7 +38,8 @@ def benchmarks() -> list[str]:
 
 def main(wanted: list[str]) -> None:
     print(f"{usable_cores()} threads, unless a row says otherwise.")
-    print("A guide is R's time on one core of a like machine, or the paper's on 64 cores.\n")
+    print("A guide is R's time on one core of a like machine, or the paper's on 64 cores.")
+    print("Where R has SpatialExtremes, it runs beside ours, in a row of its own.\n")
     print("| " + " | ".join(HEAD) + " |\n" + "|---" * len(HEAD) + "|", flush=True)
     for name in benchmarks():
         if not wanted or any(word in name for word in wanted):

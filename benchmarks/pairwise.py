@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from benchmarks.measure import Row, measure
+from benchmarks.spatial_extremes import beside
 from tailfield.data.reading.sources import open_observations
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
@@ -31,9 +32,13 @@ def public(name, file, shape, sites=None):
     return f"{name}, {size}", open_observations(folder / file, sites=sites and folder / sites)
 
 
+def ranked(data):
+    return -1 / np.log(stats.rankdata(data.values, axis=0) / (len(data) + 1))
+
+
 def textbook_fit(data):
     """Every term at every step in NumPy, and no standard errors."""
-    z = -1 / np.log(stats.rankdata(data.values, axis=0) / (len(data) + 1))
+    z = ranked(data)
     first, second = np.triu_indices(len(data.sites), 1)
     x, y, distance = z[:, first], z[:, second], data.sites.distances(first, second)
     log_ratio, constant = np.log(y / x), 2 * np.log(x * y)
@@ -54,19 +59,37 @@ def timed(data, spec, repeats):
     return measure(lambda: fit(data, spec), repeats)
 
 
+def extremal_t(work, data, spec, repeats):
+    """The two fits take turns, so that both meet the same machine."""
+    specs = spec.replace(process="extremal-t"), spec
+    turns = [[timed(data, each, 1) for each in specs] for _ in range(repeats)]
+    ours, other = (min(own, key=lambda turn: turn.seconds) for own in zip(*turns, strict=True))
+    note = f"negative log-likelihood {ours.result.objective:.3f}"
+    return Row(work, ours, other, "our brown-resnick fit", "a ratio of 0.5× or more", note)
+
+
+def in_r(row, data, arguments):
+    work = f"-fitmaxstab(z, places, {arguments})$logLik"
+    note = "with errors, without margins; negative log-likelihood {:.3f}"
+    return beside(row, work, note, z=ranked(data), places=data.sites.coords)
+
+
 def bench_swiss():
     files = "swiss_rainfall_maxima.csv", (79, 47), "swiss_rainfall_sites.csv"
     label, data = public("Swiss rainfall", *files)
-    ours, plain = timed(data, SPEC, 7), measure(lambda: textbook_fit(data), 3)
-    yield Row(
+    ours, plain = timed(data, SPEC, 15), measure(lambda: textbook_fit(data), 3)
+    row = Row(
         f"pairwise fit with margins and standard errors; {label}",
         ours,
         plain,
         "NumPy, without errors",
-        "0.28 s",
+        "50 ms",
         f"negative log-likelihood {ours.result.objective:.3f}; the baseline's {plain.result:.3f}",
         "SpatialExtremes 0.85 s",
     )
+    yield from in_r(row, data, '"brown"')
+    row = extremal_t(f"extremal-t fit with margins and errors; {label}", data, SPEC, 7)
+    yield from in_r(row, data, '"tpowexp", nugget = 0')
 
 
 def bench_snowdonia():
@@ -77,3 +100,4 @@ def bench_snowdonia():
     yield Row(f"censored pairwise fit with errors; {label}", flat, target="5 s", note=note)
     note = f"Frobenius norm {bent.result.metrics['frobenius_norm']:.3f}"
     yield Row(f"spline, then that fit; {label}", bent, target="10 s", note=note)
+    yield extremal_t(f"censored extremal-t fit with errors; {label}", data, spec, 3)

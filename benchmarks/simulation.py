@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.linalg import cholesky
 
 from benchmarks.measure import Row, measure
+from benchmarks.spatial_extremes import beside
 from tailfield.cluster.compute import Compute
 from tailfield.data.space.sites import Sites
 from tailfield.families.known_models import make_model
@@ -18,6 +19,8 @@ from tailfield.threads import one_thread
 
 GRID = Sites.on_grid(30, 30, (0, 30))
 PLAIN = "plain extremal functions"
+EXACT = 'control = list(method = "exact")'
+MARGIN_IN_R = "mean of 1/Z (truly 1): {:.2f}"
 
 
 class Plain:
@@ -62,9 +65,9 @@ def _margin_note(ours, plain):
 
 def bench_shared_parameters():
     rng = np.random.default_rng(0)
-    for process, guide, target in [
-        ("brown-resnick", "SpatialExtremes 126 ms", "8.4 ms"),
-        ("schlather", "SpatialExtremes 9.5 s", "47 ms"),
+    for process, guide, target, in_r, n in [
+        ("brown-resnick", "SpatialExtremes 126 ms", "8.4 ms", '"brown"', 20),
+        ("schlather", "SpatialExtremes 9.5 s", "47 ms", '"powexp", nugget = 0', 1),
     ]:
         model = make_model(process, GRID, 3.0, 1.0)
         with one_thread():
@@ -73,7 +76,9 @@ def bench_shared_parameters():
             ours = measure(lambda s=sampler: s.draw(200, rng), 5, per=200)
             theirs = measure(lambda p=plain: [p.max_stable() for _ in range(15)], 3, per=15)
         work = f"exact {process} field, 900 sites, shared parameters (range 3, smoothness 1)"
-        yield Row(work, ours, theirs, PLAIN, target, _margin_note(ours, theirs), guide)
+        row = Row(work, ours, theirs, PLAIN, target, _margin_note(ours, theirs), guide)
+        code = f"mean(1 / rmaxstab({n}, places, {in_r}, range = 3, smooth = 1, {EXACT}))"
+        yield from beside(row, code, MARGIN_IN_R, per=n, places=GRID.coords)
 
 
 def bench_own_parameters():
@@ -85,9 +90,12 @@ def bench_own_parameters():
         ours = measure(lambda: [make_sampler(m, GRID).draw(1, rng) for m in models], 5, per=30)
         theirs = measure(lambda: [Plain(m, GRID, rng).max_stable() for m in models], 2, per=30)
     work = "exact brown-resnick field, 900 sites, own parameters (range 0.5–5, smoothness 0.3–1.8)"
-    yield Row(
-        work, ours, theirs, PLAIN, "22 ms", _margin_note(ours, theirs), "SpatialExtremes 327 ms"
+    row = Row(
+        work, ours, theirs, PLAIN, "25×", _margin_note(ours, theirs), "SpatialExtremes 327 ms"
     )
+    one = f'rmaxstab(1, places, "brown", range = shape[1], smooth = shape[2], {EXACT})'
+    code = f"mean(1 / apply(shapes, 1, function(shape) {one}))"
+    yield from beside(row, code, MARGIN_IN_R, per=len(shapes), places=GRID.coords, shapes=shapes)
 
 
 def bench_max_risk():
@@ -144,7 +152,20 @@ def bench_given_max_stable():
         for draws in (100, 1):
             ours, note = _conditional("brown-resnick", 200, n_given, draws, n_rows=20)
             work = f"conditional brown-resnick draw, 200 sites given {n_given}"
-            yield Row(work, ours, target=target, note=note, guide=guide)
+            row = Row(work, ours, target=target, note=note, guide=guide)
+            yield from _given_in_r(row, n_given) if guide and draws == 1 else [row]
+
+
+def _given_in_r(row, n_given):
+    """On the sites of `_conditional`, and its first row of values."""
+    rng = np.random.default_rng(0)
+    sites = Sites.from_coords(rng.random((n_given + 200, 2)))
+    values = make_sampler(make_model("brown-resnick", sites, 0.3, 1.0), sites).draw(20, rng)[0]
+    draw = 'condrmaxstab(1, places, gauges, c(values), "brown", range = 0.3, smooth = 1)$sim'
+    code = f"max(abs({draw}[1:{n_given}] / values - 1))"
+    gauges, places = np.split(sites.coords, [n_given])
+    note = "one row, burn-in included; it misses the given values by {:.0e} of their size"
+    return beside(row, code, note, places=places, gauges=gauges, values=values[:n_given])
 
 
 def bench_given_mixture():
