@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import pkgutil
 from collections import UserDict
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from tailfield.models.process import Process
 
 Part = TypeVar("Part")
+_resolve = functools.cache(pkgutil.resolve_name)  # Checking one spec asks for some sixty parts.
 
 
 class Registry(UserDict[Any, Part]):
@@ -29,7 +31,7 @@ class Registry(UserDict[Any, Part]):
         if name not in self:
             raise InputError(f"There is no {self.noun} {name!r}; use {one_of(self)}.")
         part = self.data[name]
-        return pkgutil.resolve_name(part) if isinstance(part, str) else part
+        return _resolve(part) if isinstance(part, str) else part
 
     def get(self, name: object, default: Any = None) -> Any:
         return self[name] if name in self else default  # noqa: SIM401

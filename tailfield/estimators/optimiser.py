@@ -46,7 +46,7 @@ def minimise(
     L-BFGS-B wakes BLAS's threads for its tiny matrices, and they then spin on the cores that the
     loss needs. So BLAS gets one thread, unless the loss is itself `threaded_blas`.
     """
-    free = _FreeParameters(modules)
+    free = FreeParameters(modules)
     curve: list[float] = []
     first = loss()
     if not math.isfinite(worst := first.item()):
@@ -97,7 +97,7 @@ def minimise(
     return Optimum(objective, bool(converged), (worst, *curve), free.on_bound(result.x))
 
 
-class _FreeParameters:
+class FreeParameters:
     """The parameters that need a gradient, as one vector."""
 
     def __init__(self, modules: Sequence[nn.Module]) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from tailfield.data.space.sites import Sites
 from tailfield.families.brown_resnick_kernels import summed_log_densities
 from tailfield.families.max_stable import MaxStable
+from tailfield.families.max_stable_kernels import brown_resnick_terms
 from tailfield.families.tails import FAR, bivariate_cdf, log_normal_cdf, mills_ratio, normal_cdf
 from tailfield.models.geometry import Geometry
 from tailfield.models.model import Model
@@ -44,10 +45,15 @@ class BrownResnick(MaxStable):
     def theta(self, gamma: Tensor) -> Tensor:
         return 1 + torch.erf(gamma.clamp_min(1e-300).sqrt() / 2)
 
+    @property
+    def _has_own_law(self) -> bool:
+        """Whether this is an heir for which the compiled forms do not hold."""
+        return type(self).log_density is not BrownResnick.log_density
+
     def summed_log_density(
         self, values: np.ndarray, first: np.ndarray, second: np.ndarray, gamma: np.ndarray
     ) -> np.ndarray | None:
-        if type(self).log_density is not BrownResnick.log_density:  # An heir with another law.
+        if self._has_own_law:
             return None
         return summed_log_densities(values, first, second, np.ascontiguousarray(gamma))
 
@@ -68,6 +74,20 @@ class BrownResnick(MaxStable):
         if (far := v < -FAR).any():
             found[far] = super().log_density(*_where(far, x, y, gamma))
         return found
+
+    def expansion(
+        self, above: int, x: np.ndarray, y: np.ndarray, gamma: np.ndarray
+    ) -> np.ndarray | None:
+        if self._has_own_law:
+            return None
+        half = np.sqrt(gamma / 2)
+        lean = np.log(y / x) / (2 * half)
+        arguments = np.stack([half + lean, half - lean])
+        shares = normal_cdf(torch.from_numpy(arguments)).numpy()
+        densities = np.exp(-0.5 * np.square(arguments[0]) - _LOG_ROOT_TWO_PI)
+        factors, rows = brown_resnick_terms(above, x, y, arguments, shares, densities)
+        rows[0] += np.log(factors)
+        return rows
 
 
 class Smith(BrownResnick):
@@ -114,6 +134,14 @@ class InvertedBrownResnick(BrownResnick):
 
     def log_density(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
         return _MAX_STABLE.log_density(1 / x, 1 / y, gamma) - 2 * torch.log(x * y)
+
+    def expansion(
+        self, above: int, x: np.ndarray, y: np.ndarray, gamma: np.ndarray
+    ) -> np.ndarray | None:
+        if above < 2 or (rows := _MAX_STABLE.expansion(above, 1 / x, 1 / y, gamma)) is None:
+            return None
+        rows[0] -= 2 * np.log(x * y)
+        return rows
 
     def log_partial(self, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
         """∂F/∂x = exp(−x) − Φ(w) exp(−V), which is written so that nothing cancels."""

@@ -1,7 +1,7 @@
 """Normal and Student distribution functions that are quick, and right far into the lower tail."""
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 import torch
@@ -11,6 +11,11 @@ from torch import Tensor
 
 FAR = 30.0  # Below −FAR, products with Φ come near to underflow.
 _LOWEST, _HIGHEST, _STEP = -30.0, 30.0, 0.02  # Student's table, along asinh(w).
+_TAIL_CELLS, _TAIL_TERMS = (
+    256,
+    140,
+)  # `student_tail` is then within 1e-8 up to 100 degrees of freedom.
+_NUDGE = 1e-3
 
 
 def normal_cdf(w: Tensor) -> Tensor:
@@ -75,3 +80,29 @@ def bivariate_cdf(h: np.ndarray, k: np.ndarray, correlation: np.ndarray, df: flo
 
     integral = quad_vec(slope, 0, 1, epsabs=1e-10, norm="max")[0]
     return special.stdtr(df, np.minimum(h, k)) - integral / (2 * np.pi)
+
+
+@lru_cache(maxsize=8)
+def student_tail(df: float) -> tuple[np.ndarray, np.ndarray]:
+    """Of z = w/√n, for Student's w with n = df + 1 degrees of freedom: log c, and cubics for H.
+
+    Its density is g = c (1 + z²)^(−(n+1)/2). The tail past |z| is g √(1 + z²) H(t), where
+    t = |z| / √(1 + z²) and H = ₂F₁(1, n; n/2 + 1; (1 − t)/2) / n is smooth on all of [0, 1]. Each
+    comes with its first two derivatives by log df; the cubics are by (cell, derivative, power).
+    """
+    n, k = 1 + df * np.exp([-_NUDGE, 0, _NUDGE]), np.arange(_TAIL_TERMS - 1)[:, None]
+    derivatives = np.array([[0, -0.5, 1], [1, 0, -2], [0, 0.5, 1]]) / _NUDGE ** np.arange(3)
+    log_front = special.gammaln((n + 1) / 2) - special.gammaln(n / 2) - math.log(math.pi) / 2
+    series = np.cumprod(np.vstack([1 / n, (n + k) / (n / 2 + 1 + k)]), axis=0) @ derivatives
+    value, slope = _tail_powers() @ series
+    rise, left, right = np.diff(value, axis=0), slope[:-1], slope[1:]
+    cubics = [value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise]
+    return log_front @ derivatives, np.stack(cubics, axis=2)
+
+
+@cache
+def _tail_powers() -> np.ndarray:
+    """The series' powers at each node and one past the end, and their slopes over a cell."""
+    x, k = (1 - np.arange(_TAIL_CELLS + 2)[:, None] / _TAIL_CELLS) / 2, np.arange(_TAIL_TERMS)
+    powers = np.stack([x**k, -k * x ** np.maximum(k - 1, 0) / (2 * _TAIL_CELLS)])
+    return np.where(np.abs(powers) < 1e-100, 0.0, powers)  # Subnormal numbers are slow.

@@ -94,6 +94,17 @@ class Process(nn.Module):
         """log F: both sites are censored."""
         raise NotImplementedError
 
+    def expansion(
+        self, above: int, x: np.ndarray, y: np.ndarray, gamma: np.ndarray
+    ) -> np.ndarray | None:
+        """`log_cdf`, `log_partial` or `log_density`, for 0, 1 or 2 sites `above`, with derivatives.
+
+        They are by log γ (log(γ / (2 − γ)) with a correlation) and the family's own parameters. The
+        rows are the value, the slopes, and the upper triangle of the curvatures. This is for speed
+        alone: a fit takes differences where it gets None, or a value that is not finite.
+        """
+        return None
+
     def summary(self) -> dict[str, float]:
         """The family's own parameters, which are also its constructor's arguments."""
         return {}

@@ -47,7 +47,9 @@ def assert_same(on_cpu, on_device, tolerance):
     assert on_cpu.operations == 0 < on_device.operations
     assert on_device.found.keys() == on_cpu.found.keys()
     for name, value in on_cpu.found.items():
-        np.testing.assert_allclose(on_device.found[name], value, tolerance, tolerance, err_msg=name)
+        # A device takes a likelihood's curvature by differences, and the CPU in closed form.
+        slack = 5e-4 if "_se" in name or name == "effective_parameters" else tolerance
+        np.testing.assert_allclose(on_device.found[name], value, slack, tolerance, err_msg=name)
 
 
 @pytest.mark.parametrize("options", list(cases()), ids=lambda o: "-".join(map(str, o.values())))

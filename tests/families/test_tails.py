@@ -30,6 +30,17 @@ def test_the_student_tail_goes_on_where_scipy_underflows():
     assert log_student_cdf(torch.tensor([w], dtype=torch.float64), df) == pytest.approx(power_law)
 
 
+@pytest.mark.parametrize("df", [0.2, 1.0, 4.4, 100.0])
+def test_the_extremal_t_expansion_has_scipys_exponent(df):
+    x, y, gamma = X.numpy(), Y.numpy(), GAMMA.numpy()
+    spread = np.sqrt(gamma * (2 - gamma) / (df + 1))
+    shares = [special.stdtr(df + 1, (r ** (1 / df) - 1 + gamma) / spread) for r in (y / x, x / y)]
+    exponent = shares[0] / x + shares[1] / y
+    assert ExtremalT(df).expansion(0, x, y, gamma)[0] == pytest.approx(-exponent, rel=1e-8)
+    partial, seen = ExtremalT(df).expansion(1, x, y, gamma)[0], shares[0] > 1e-190
+    assert np.exp(partial + exponent)[seen] == pytest.approx((shares[0] / x**2)[seen], 1e-7, 0)
+
+
 def test_schlather_is_extremal_t_with_one_degree_of_freedom():
     found = Schlather().log_density(X, Y, GAMMA)
     assert found == pytest.approx(ExtremalT(1.0).log_density(X, Y, GAMMA), abs=1e-6)

@@ -9,9 +9,8 @@ from tailfield.estimators.pairwise.likelihood import SMALLEST_GAMMA
 from tailfield.models.process import Process
 
 LARGEST_GAMMA = 1e3  # From here on a pair is independent, to the last digit.
-_STEP = 1e-3
-OFFSETS = np.array([[-_STEP], [0.0], [_STEP]])
-SIDES = OFFSETS[::2]
+STEP = 1e-3
+OFFSETS = np.array([[-STEP], [0.0], [STEP]])
 
 
 def to_axis(gamma: np.ndarray, process: Process) -> tuple[np.ndarray, np.ndarray]:
@@ -29,9 +28,4 @@ def from_axis(place: np.ndarray, process: Process) -> np.ndarray:
 def differences(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The value, slope and curvature, from values at the three `OFFSETS`."""
     below, at, above = values
-    return at, slope_between(below, above), (above - 2 * at + below) / _STEP**2
-
-
-def slope_between(below: np.ndarray, above: np.ndarray) -> np.ndarray:
-    """The slope, from values at the two `SIDES`."""
-    return (above - below) / (2 * _STEP)
+    return at, (above - below) / (2 * STEP), (above - 2 * at + below) / STEP**2

@@ -26,7 +26,8 @@ def choose_likelihood(problem: Problem, process: Process) -> PairLikelihood:
     amount, n_all = spec.pairs, count_pairs(problem.sites, spec.max_distance)
     if amount is None and n_all > _affordable(problem):
         amount = _affordable(problem)
-    _require_tables(sample_size(amount, n_all), process)
+    tabulated = spec.free_warp not in ("none", "linear") and not problem.hold_geometry
+    _require_room_for(sample_size(amount, n_all), process, tabulated)
     scheme = spec.pair_sampling or "stratified"
     first, second = sample_pairs(problem.sites, amount, scheme, spec.seed, spec.max_distance)
     if spec.pairs is None and amount is not None:
@@ -86,7 +87,7 @@ def _affordable(problem: Problem) -> int:
     return max(wanted, _FEWEST_PAIRS, _FEWEST_PAIRS_A_SITE * len(problem.sites))
 
 
-def _require_tables(n_pairs: float, process: Process) -> None:
-    tables = _TABLES_FOR_A_SHAPE ** len(process.raw_values())
+def _require_room_for(n_pairs: float, process: Process, tabulated: bool) -> None:
+    tables = tabulated * _TABLES_FOR_A_SHAPE ** len(process.raw_values())
     n_bytes = int(8 * n_pairs * (tables * NODES + 60))
     require_memory(n_bytes, f"A likelihood of {n_pairs:,.0f} pairs", "use fewer --pairs")

@@ -1,4 +1,4 @@
-"""Maximum pairwise likelihood: start well, descend on the table, finish on the exact formula."""
+"""Maximum pairwise likelihood: Newton's method on the exact formula, and a deep warp on tables."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,15 +11,15 @@ from tailfield.estimators.pairwise.choice import choose_likelihood, threshold_do
 from tailfield.estimators.pairwise.errors import add_errors
 from tailfield.estimators.pairwise.likelihood import SMALLEST_GAMMA, PairLikelihood
 from tailfield.estimators.pairwise.loss import TabulatedLoss, pair_gamma
+from tailfield.estimators.pairwise.newton import newton
 from tailfield.estimators.problem import Estimate, Problem
 from tailfield.models.model import Model
 from tailfield.threads import one_thread
 
-_PILOT_PAIRS = 150
+_PILOT_PAIRS = 300
 _PILOT_STEPS = 30
+_PILOT_SETTLED = 0.1
 _PLATEAU = 2e-5  # Of the loss's information: 20 steps that move log γ by under 1% in all.
-_FINISHES = 5
-_SETTLED = 1e-7  # Likewise: a finish that moves log γ by under 0.05%.
 _RIDGE_A_PAIR_AT_A_SITE = 2.0
 
 
@@ -29,16 +29,13 @@ def fit_pairwise(problem: Problem) -> Estimate:
     if problem.spec.warp == "none" != problem.spec.family.own_warp:
         problem = replace(problem, hold_geometry=False)  # A family's own warp is never held.
     model = problem.stationary_model() if problem.start is None else problem.continued()
-    loss = TabulatedLoss(choose_likelihood(problem, model.process))
-    likelihood = loss.likelihood
+    likelihood = choose_likelihood(problem, model.process)
     if problem.start is None or problem.spec.warp == "spline":
         _pilot(model, problem, likelihood)
     if not model.geometry.warped and problem.spec.free_warp != "none":
-        _descend(model, problem, loss, problem.spec.max_steps)
+        _descend(model, problem, likelihood)
         model = replace(problem.warped(model), process=model.process)  # The loss reads that one.
-    optimum = _descend(model, problem, loss, problem.spec.max_steps)
-    gamma = pair_gamma(model.geometry, problem.sites, likelihood.first, likelihood.second)
-    optimum = _finish(model, problem, loss, gamma, optimum)
+    optimum, gamma = _descend(model, problem, likelihood)
     metrics = {"pairs": float(len(likelihood))}
     if likelihood.record.level > 0:
         metrics["joint_exceedances_a_pair"] = float(likelihood.counts[:, 2].mean())
@@ -50,43 +47,36 @@ def fit_pairwise(problem: Problem) -> Estimate:
 
 
 def _pilot(model: Model, problem: Problem, likelihood: PairLikelihood) -> None:
-    """Fit a few pairs first, so that the full table is filled only near the optimum."""
+    """Fit a few pairs first, each standing for those at about its distance."""
     by_distance = np.argsort(problem.sites.distances(likelihood.first, likelihood.second))
     seen = by_distance[likelihood.counts[by_distance].any(axis=1)]
-    ranks = np.linspace(0, 1, _PILOT_PAIRS) ** 2 * (len(seen) - 1)  # Near pairs say the most.
-    few = TabulatedLoss(likelihood.take(np.unique(seen[ranks.astype(int)])))
-    _descend(model, problem, few, min(_PILOT_STEPS, problem.spec.max_steps))
+    if len(seen) < 2 * _PILOT_PAIRS:
+        return
+    shares = np.linspace(0, 1, _PILOT_PAIRS) ** 2  # Near pairs say the most.
+    ranks = np.unique((shares * (len(seen) - 1)).astype(int))
+    few, steps = likelihood.take(seen[ranks]), min(_PILOT_STEPS, problem.spec.max_steps)
+    gamma = pair_gamma(model.geometry, problem.sites, few.first, few.second)
+    newton(model.geometry, gamma, few, steps, np.gradient(ranks), _PILOT_SETTLED)
 
 
-def _descend(model: Model, problem: Problem, loss: TabulatedLoss, steps: int) -> Optimum:
-    geometry, likelihood = model.geometry, loss.likelihood
+def _descend(
+    model: Model, problem: Problem, likelihood: PairLikelihood
+) -> tuple[Optimum, Callable[[], Tensor]]:
+    """Also returns the pairs' γ. A deep warp stops on a plateau wider than the table's error."""
+    geometry, steps = model.geometry, problem.spec.max_steps
     gamma = pair_gamma(geometry, problem.sites, likelihood.first, likelihood.second)
+    if not is_deep(model):
+        return newton(geometry, gamma, likelihood, steps), gamma
+    loss = TabulatedLoss(likelihood)
     scale, ridge = loss.information(gamma()), ridge_weight(problem, len(likelihood))
-    return minimise(
+    found = minimise(
         [geometry, model.process],
         lambda: loss(gamma()) + ridge * geometry.penalty(),
         steps,
-        _PLATEAU * scale if is_deep(model) else 0.0,
+        _PLATEAU * scale,
         scale,
     )
-
-
-def _finish(
-    model: Model, problem: Problem, loss: TabulatedLoss, gamma: Callable[[], Tensor], found: Optimum
-) -> Optimum:
-    """Descend again with the exact slopes, which removes the table's error from the optimum.
-
-    A deep warp stops on a plateau that is far wider than that error, so it needs no more steps.
-    """
-    for _ in range(0 if is_deep(model) else _FINISHES):
-        if (steps_left := problem.spec.max_steps - (len(found.curve) - 1)) <= 0:
-            break
-        loss.match_exact(gamma())
-        last = _descend(model, problem, loss, steps_left)
-        found = replace(last, curve=found.curve + last.curve[1:])
-        if last.curve[0] - last.objective < _SETTLED * loss.information(gamma()):
-            break
-    return replace(found, objective=float(loss.likelihood(gamma().detach().cpu().numpy()).sum()))
+    return replace(found, objective=float(likelihood(gamma().detach().cpu().numpy()).sum())), gamma
 
 
 def is_deep(model: Model) -> bool:

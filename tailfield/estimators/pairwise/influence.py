@@ -5,53 +5,58 @@ gradient S by Σ_s (∂S/∂U_si)(1{U_ti ≤ U_si} − U_si) / n. Fitted GEV and
 if they were ranks.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
+from numba import njit
 
-from tailfield.estimators.pairwise.axis import from_axis
 from tailfield.estimators.pairwise.censoring import CensoredValues
+from tailfield.estimators.pairwise.expansion import Expansion
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.models.scales import SCALES, from_survival
 
-_STEP = 1e-3
 _FEWEST_PAIRS = 500
 _PAIRS_A_SITE = 8
 
 
 def margin_influence(
-    likelihood: PairLikelihood, place: np.ndarray, jacobian: np.ndarray, shapes: Sequence[int]
+    likelihood: PairLikelihood, place: np.ndarray, jacobian: np.ndarray
 ) -> np.ndarray:
-    """By (time, parameter). `jacobian` holds the derivatives of the pairs' `place` on the axis.
+    """By (time, parameter), the family's own last. `jacobian` has the derivatives of `place`.
 
     Where pairs are many, the sum takes every k-th of them in order of γ, each with the weight k.
     """
     process, n_sites = likelihood.process, len(likelihood.record.values)
     stride = max(1, len(likelihood) // max(_FEWEST_PAIRS, _PAIRS_A_SITE * n_sites))
     pairs = np.argsort(place, kind="stable")[stride // 2 :: stride]
-    some, gamma = likelihood.take(pairs), from_axis(place[pairs], process)
-    weights = np.column_stack([jacobian[pairs], np.ones(len(pairs))]) * len(place) / len(pairs)
-    here = some.by_value(gamma, weights)
-    moved = [some.by_value(from_axis(place[pairs] + _STEP, process), weights[:, :-1])]
-    moved += [some.nudged(k, _STEP).by_value(gamma, weights[:, -1:]) for k in shapes]
-    columns = np.minimum(np.arange(jacobian.shape[1] + len(shapes)), jacobian.shape[1])
-    slopes = (np.concatenate(moved, axis=2) - here[..., columns]) / _STEP
-    return _through_ranks(likelihood.record, process.scale, slopes)
+    slopes = Expansion(likelihood.take(pairs), place[pairs]).by_value(jacobian[pairs])
+    return _through_ranks(likelihood.record, process.scale, slopes) * len(place) / len(pairs)
 
 
 def _through_ranks(record: CensoredValues, scale: str, slopes: np.ndarray) -> np.ndarray:
-    influence = np.zeros(slopes.shape[1:])
-    for values, by_log_value in zip(record.values, slopes, strict=True):
-        seen = np.flatnonzero(~np.isnan(values))
-        if not len(seen):
-            continue
-        levels, group = np.unique(np.maximum(values[seen], record.level), return_inverse=True)
-        totals = np.zeros((len(levels), slopes.shape[2]))
-        np.add.at(totals, group, by_log_value[seen])
-        # No rank lies beyond these ends, where a fitted margin's density may vanish.
-        ends = from_survival(np.array([len(seen), 1]) / (len(seen) + 1), scale)
-        held = levels.clip(*ends)
-        by_probability = totals / (held * np.exp(SCALES[scale].log_density(held)))[:, None]
-        from_here_up = np.cumsum(by_probability[::-1], axis=0)[::-1][group]
-        influence[seen] += (from_here_up - from_here_up.mean(axis=0)) / len(seen)
+    levels = np.maximum(record.values, record.level)
+    seen = np.maximum(np.isfinite(levels).sum(axis=1, keepdims=True), 1)
+    # No rank lies beyond these ends, where a fitted margin's density may vanish.
+    held = levels.clip(*(from_survival(count / (seen + 1), scale) for count in (seen, 1)))
+    return _from_each_up(levels, held * np.exp(SCALES[scale].log_density(held)), slopes)
+
+
+@njit(cache=True)
+def _from_each_up(levels: np.ndarray, densities: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Over the sites: the sum of slope / density at the levels from a time's own up, less its mean
+    over the times, and divided by their number."""
+    influence, sums = np.zeros(slopes.shape[1:]), np.empty(levels.shape[1])
+    for site in range(len(levels)):
+        level = levels[site]
+        seen = np.flatnonzero(~np.isnan(level))
+        falling = seen[np.argsort(-level[seen], kind="mergesort")]
+        for column in range(slopes.shape[2] if len(seen) else 0):
+            total = 0.0
+            for rank, time in enumerate(falling):
+                total += slopes[site, time, column] / densities[site, time]
+                sums[rank] = total
+            for rank in range(len(seen) - 2, -1, -1):
+                if level[falling[rank]] == level[falling[rank + 1]]:
+                    sums[rank] = sums[rank + 1]
+            mean = sums[: len(seen)].mean()
+            for rank, time in enumerate(falling):
+                influence[time, column] += (sums[rank] - mean) / len(seen)
     return influence

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.gradients import with_gradient
-from tailfield.estimators.pairwise.axis import SIDES, from_axis, slope_between, to_axis
+from tailfield.estimators.pairwise.axis import to_axis
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.estimators.pairwise.parameter_grid import stencil
 from tailfield.estimators.pairwise.table import PairTable
@@ -48,38 +48,24 @@ class TabulatedLoss:
     def __init__(self, likelihood: PairLikelihood) -> None:
         self.likelihood, self.process = likelihood, likelihood.process
         self._tables: dict[tuple[float, ...], PairTable] = {}
-        self._matched_at, self._tilt = np.zeros((2, len(likelihood)))
-        self._matched_shape, self._shape_tilt = np.zeros((2, len(self.process.raw_values())))
 
     def __call__(self, gamma: Tensor) -> Tensor:
         place, by_gamma = to_axis(gamma.detach().cpu().numpy(), self.process)
         (value, slope, _), by_shape = self._interpolate(place)
-        total = value.sum() + self._tilt @ (place - self._matched_at)
-        total += self._shape_tilt @ (self.process.raw_values() - self._matched_shape)
-        own = zip(self.process.parameters(), (by_shape + self._shape_tilt)[:, None], strict=True)
-        return with_gradient(total, (gamma, (slope + self._tilt) * by_gamma), *own)
+        own = zip(self.process.parameters(), by_shape[:, None], strict=True)
+        return with_gradient(value.sum(), (gamma, slope * by_gamma), *own)
 
     def information(self, gamma: Tensor) -> float:
         """About how much the loss changes when every log γ moves by 1."""
         (_, _, curvature), _ = self._interpolate(self._place(gamma))
         return information(curvature)
 
-    def match_exact(self, gamma: Tensor) -> None:
-        """Tilt each pair's table so that, at `gamma`, its slopes are the exact ones."""
-        place, process = self._place(gamma), self.likelihood.process
-        (_, slope, _), by_shape = self._interpolate(place)
-        exact = slope_between(*self.likelihood(from_axis(place + SIDES, process)))
-        self._matched_at, self._tilt = place, exact - slope
-        self._matched_shape, at = process.raw_values(), from_axis(place, process)
-        exact_by_shape = [self.likelihood.shape_slope(k, at) for k in range(len(by_shape))]
-        self._shape_tilt = np.array(exact_by_shape) - by_shape
-
     def _place(self, gamma: Tensor) -> np.ndarray:
         return to_axis(gamma.detach().cpu().numpy(), self.likelihood.process)[0]
 
     def _interpolate(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows of value, slope and curvature by pair, and the total's slope by the shape."""
-        rows, by_shape = np.zeros((3, len(place))), 0 * self._shape_tilt
+        rows, by_shape = np.zeros((3, len(place))), np.zeros(len(self.process.raw_values()))
         for node, weights in stencil(self.process.raw_values(), _SHAPE_SPACING):
             if node not in self._tables:
                 self._tables[node] = PairTable(self.likelihood.with_shape(np.array(node)))

@@ -16,14 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tailfield.estimators.pairwise.axis import (
-    OFFSETS,
-    SIDES,
-    differences,
-    from_axis,
-    slope_between,
-    to_axis,
-)
+from tailfield.estimators.pairwise.axis import to_axis
+from tailfield.estimators.pairwise.expansion import Expansion
 from tailfield.estimators.pairwise.influence import margin_influence
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 
@@ -97,35 +91,26 @@ def sandwich(
     jacobian = np.empty((len(likelihood), sum(tensor.numel() for tensor in parameters)))
     for k, column in enumerate(derivatives(place, parameters)):
         jacobian[:, k] = column
-    guesses = from_axis(place() + OFFSETS, process)
-    slope, curvature, totals, scores = _expand(likelihood, guesses, jacobian, numbers)
+    expansion = Expansion(likelihood, place())
+    rows, totals, scores = _by_pair_and_block(expansion, jacobian, numbers)
 
     def gradient() -> np.ndarray:
         current = gamma()
-        weights = slope * to_axis(current.detach().cpu().numpy(), process)[1]
+        weights = rows[1] * to_axis(current.detach().cpu().numpy(), process)[1]
         total = current @ current.new_tensor(weights)
         parts = torch.autograd.grad(total, list(parameters), materialize_grads=True)
         return torch.cat([part.reshape(-1) for part in parts]).cpu().numpy()
 
-    hessian = (jacobian.T * curvature) @ jacobian
+    count, hessian = jacobian.shape[1], expansion.chained(rows, jacobian)[1]
     for k, row in enumerate(derivatives(gradient, parameters)):
-        hessian[k] += row
-    for count, k in enumerate(shapes):
-        sides = [likelihood.nudged(k, step) for step in SIDES[:, 0]]
-        below, above = (_expand(side, guesses, jacobian, numbers) for side in sides)
-        earlier = [
-            slope_between(*(side.shape_slope(j, guesses[1]) for side in sides))
-            for j in shapes[:count]
-        ]
-        cross = np.append(slope_between(below[0], above[0]) @ jacobian, earlier)
-        _, score, bend = differences(np.stack([below[2], totals, above[2]]))
-        hessian = np.block([[hessian, cross[:, None]], [cross, bend.sum()]])
-        scores = np.column_stack([scores, score])
+        hessian[k, :count] += row
+    kept = [*range(count), *(count + k for k in shapes)]
+    hessian, scores = hessian[np.ix_(kept, kept)], scores[:, kept]
     objective = float(totals.sum() - likelihood.log_jacobians.sum())
     used, with_margins = totals != 0, None  # A block in which no pair is seen is no replicate.
     variability = _variability(scores[used])
     if fitted_margins:
-        np.add.at(scores, numbers, margin_influence(likelihood, place(), jacobian, shapes))
+        np.add.at(scores, numbers, margin_influence(likelihood, place(), jacobian)[:, kept])
         with_margins = _variability(scores[used])
     return Sandwich(
         objective, (hessian + hessian.T) / 2, variability, int(used.sum()), with_margins
@@ -156,15 +141,14 @@ def block_numbers(blocks: np.ndarray | None, n_times: int) -> np.ndarray:
     return np.arange(n_times) if blocks is None else np.unique(blocks, return_inverse=True)[1]
 
 
-def _expand(
-    likelihood: PairLikelihood, guesses: np.ndarray, jacobian: np.ndarray, blocks: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each pair's slope and curvature along the axis, and each block's value and gradient."""
-    slope, curvature = np.empty(len(likelihood)), np.empty(len(likelihood))
-    totals, scores = np.zeros(blocks.max() + 1), np.zeros((blocks.max() + 1, jacobian.shape[1]))
-    for chunk, values in likelihood.by_block(guesses, blocks):
-        value, first, second = differences(values)
-        slope[chunk], curvature[chunk] = first.sum(axis=1), second.sum(axis=1)
-        totals += value.sum(axis=0)
-        scores += first.T @ jacobian[chunk]
-    return slope, curvature, totals, scores
+def _by_pair_and_block(
+    expansion: Expansion, jacobian: np.ndarray, blocks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each pair's expansion, and each block's value and gradient."""
+    rows, n_blocks = np.empty((expansion.n_rows, len(jacobian))), blocks.max() + 1
+    sums, scores = np.zeros((1 + expansion.size, n_blocks)), np.zeros((n_blocks, jacobian.shape[1]))
+    for chunk, by_pair, by_block in expansion.by_block(blocks):
+        rows[:, chunk] = by_pair
+        sums += by_block.sum(axis=1)
+        scores += by_block[1].T @ jacobian[chunk]
+    return rows, sums[0], np.hstack([scores, sums[2:].T])

@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.stats import norm
 
 from tailfield.errors import InputError
 from tailfield.estimators.pairwise.axis import from_axis, to_axis
+from tailfield.estimators.pairwise.expansion import Expansion
 from tailfield.estimators.pairwise.likelihood import PairLikelihood, holdout_loss
 from tailfield.estimators.pairwise.loss import TabulatedLoss
 from tailfield.estimators.pairwise.table import PairTable
@@ -68,7 +70,11 @@ def test_blocks_add_up_to_the_whole(threshold):
     model, sites, values = simulated(gaps=0.2, n=900)
     gamma, blocks = model.geometry.pairs(sites, FIRST, SECOND), np.arange(900) % 7
     likelihood = PairLikelihood(model.process, values, FIRST, SECOND, threshold)
-    parts = np.concatenate([part[0] for _, part in likelihood.by_block(gamma, blocks)])
+    expansion = Expansion(likelihood, np.log(gamma))
+    _, by_pair, parts = zip(*expansion.by_block(blocks), strict=True)
+    by_pair, (parts, slopes) = np.hstack(by_pair), np.concatenate(parts, axis=1)
+    assert by_pair == pytest.approx(expansion.by_pair())
+    assert slopes.sum(axis=1) == pytest.approx(by_pair[1])
     assert parts.sum(axis=1) - likelihood.log_jacobians == pytest.approx(likelihood(gamma))
     if not threshold:
         alone = PairLikelihood(model.process, values[blocks == 3], FIRST, SECOND)
@@ -114,17 +120,37 @@ def test_a_step_that_stays_on_the_table_does_not_read_the_record():
     assert table.along_axis(np.full(len(FIRST), -0.7002))[0] == pytest.approx(before, rel=1e-4)
 
 
-def test_a_matched_loss_has_the_exact_gradient_by_range_and_df():
+def test_the_tables_give_the_gradient_by_range_and_df():
     model, sites, values = simulated("extremal-t", df=2.5)
     likelihood = PairLikelihood(model.process, values, FIRST, SECOND)
     gamma, loss = model.geometry.pairs(sites, FIRST, SECOND), TabulatedLoss(likelihood)
     tensor = torch.tensor(gamma, requires_grad=True)
-    loss.match_exact(tensor)
     by_gamma, by_df = torch.autograd.grad(loss(tensor), [tensor, model.process.log_df])
     exact = (likelihood(gamma * 1.0001) - likelihood(gamma * 0.9999)) / (2e-4 * gamma)
-    assert by_gamma == pytest.approx(exact, abs=1e-2)
+    assert by_gamma == pytest.approx(exact, abs=5e-2)
     above, below = (likelihood.with_shape(np.log(2.5) + s)(gamma).sum() for s in (1e-4, -1e-4))
-    assert by_df == pytest.approx((above - below) / 2e-4, abs=1e-2)
+    assert by_df == pytest.approx((above - below) / 2e-4, abs=0.5)
+
+
+@pytest.mark.parametrize("threshold", [None, 0.8])
+@pytest.mark.parametrize("name", [n for n, f in FAMILIES.items() if "pairwise" in f.methods])
+def test_the_expansion_is_the_likelihood_and_its_differences(name, threshold):
+    """The smallest γ take the closed forms past underflow, where they hand over."""
+    model, _, values = simulated(name, gaps=0.1)
+    process, h = model.process, 2e-3
+    likelihood = PairLikelihood(process, values, FIRST, SECOND, threshold)
+    place = to_axis(np.geomspace(1e-7, 1.4 if process.correlated else 50, 66), process)[0]
+
+    def at(move):
+        shaped = likelihood.with_shape(process.raw_values() + h * move[1:])
+        return shaped(from_axis(place + h * move[0], process)) + likelihood.log_jacobians
+
+    moves = np.eye(1 + len(process.raw_values()))
+    rows = [at(0 * moves[0]), *((at(a) - at(-a)) / (2 * h) for a in moves)]
+    for a, b in itertools.combinations_with_replacement(moves, 2):
+        rows.append((at(a + b) - at(a - b) - at(b - a) + at(-a - b)) / (4 * h * h))
+    errors = np.abs(Expansion(likelihood, place).by_pair() - rows) / (np.abs(rows[0]) + 200)
+    assert errors[0].max() < 1e-8 and errors.max() < 1e-4
 
 
 @pytest.mark.parametrize(

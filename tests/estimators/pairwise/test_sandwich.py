@@ -2,9 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
+from tailfield.estimators.pairwise.censoring import CensoredValues
 from tailfield.estimators.pairwise.fitting import fit_pairwise
-from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.families.known_models import make_model
 from tests.estimators.pairwise.cases import problem, ranked, simulated
 
@@ -22,6 +23,15 @@ def plain_sandwich(by_time, estimate):
     inverse, found = np.linalg.inv(hessian), scores(estimate)
     variability = found.shape[1] * np.cov(found)
     return np.sqrt(np.diag(inverse @ variability @ inverse)), np.trace(variability @ inverse)
+
+
+def plain_terms(family, values, gamma, threshold):
+    """The negative log-likelihood by (time, pair)."""
+    level = CensoredValues.censor(values, family.scale, threshold).level
+    ends = np.sort([values[:, FIRST], values[:, SECOND]], axis=0).clip(level)
+    arguments = [*torch.tensor(ends[::-1].copy()), torch.tensor(gamma).expand(ends[0].shape)]
+    kinds = [f(*arguments) for f in (family.log_cdf, family.log_partial, family.log_density)]
+    return np.where(np.isnan(ends[1]), 0, -np.choose((ends > level).sum(axis=0), kinds))
 
 
 def smith_gamma(sites, cov11, cov12, cov22):
@@ -52,8 +62,7 @@ def test_errors_and_claic_match_a_plain_sandwich(process, names, truth, threshol
             known = dict(zip(names, at, strict=True))
             model = make_model(process, sites, correlation=correlation, **known)
             family, gamma = model.process, model.geometry.pairs(sites, FIRST, SECOND)
-        likelihood = PairLikelihood(family, values, FIRST, SECOND, threshold)
-        return sum(part[0].sum(0) for _, part in likelihood.by_block(gamma, np.arange(200)))
+        return plain_terms(family, values, gamma, threshold).sum(axis=1)
 
     errors, trace = plain_sandwich(by_time, np.array([found.model.parameters[n] for n in names]))
     assert [found.metrics[f"{name}_se"] for name in names] == pytest.approx(errors, rel=2e-3)

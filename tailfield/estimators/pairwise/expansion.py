@@ -1,0 +1,200 @@
+"""The pair likelihood to second order, in each pair's place on the axis and the family's shape.
+
+The shape is the family's own parameters, such as log df. With those d coordinates, the axis first,
+an expansion has a row for the value, d for the slopes, and the upper triangle of the curvatures.
+A family may give them in closed form. Otherwise they are central differences, on any device.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from numba import njit
+from torch import Tensor
+
+from tailfield.estimators.pairwise.axis import STEP, from_axis
+from tailfield.estimators.pairwise.likelihood import PairLikelihood
+from tailfield.models.process import Process
+
+_STRETCH = 1 + 1e-5
+
+
+class Expansion:
+    """Of the negative log-likelihood on the process's own scale, so without `log_jacobians`."""
+
+    def __init__(self, likelihood: PairLikelihood, place: np.ndarray) -> None:
+        self.likelihood, self.process, self.place = likelihood, likelihood.process, place
+        self.size = 1 + len(self.process.raw_values())
+        self.n_rows = 1 + self.size + self.size * (self.size + 1) // 2
+        self.gamma = self._on_device(from_axis(place, self.process))
+
+    def by_pair(self) -> np.ndarray:
+        """By (row, pair)."""
+        found = self._censored() * self.likelihood.counts[:, 0]
+        for chunk, places, x, y, single in self.likelihood.terms():
+            terms = self._terms(chunk, places, x, y, single)
+            found[:, chunk] += _summed(terms, places[0], chunk.stop - chunk.start)
+        return -found
+
+    def by_block(self, blocks: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """For one chunk of pairs after another: `by_pair`, and the value and slopes by (row, pair,
+        block). `blocks` numbers each time's block from 0."""
+        likelihood, low = self.likelihood, slice(1 + self.size)
+        n_blocks, block_of, censored = (
+            int(blocks.max()) + 1,
+            self._on_device(blocks),
+            self._censored(),
+        )
+        for chunk, places, x, y, single in likelihood.terms():
+            terms, count = self._terms(chunk, places, x, y, single), chunk.stop - chunk.start
+            cells = places[0] * n_blocks + block_of.index_select(0, places[1])
+            whole = _summed(terms, places[0], count)
+            parts = _summed(terms[low], cells, count * n_blocks).reshape(-1, count, n_blocks)
+            if likelihood.record.level > 0:
+                above = torch.bincount(cells, minlength=count * n_blocks).view(count, n_blocks)
+                below = likelihood.observed(chunk, block_of, n_blocks) - above
+                whole += censored[:, chunk] * likelihood.counts[chunk, 0]
+                parts += censored[low, chunk, None] * below.cpu().numpy()
+            yield chunk, -whole, -parts
+
+    def by_value(self, jacobian: np.ndarray) -> np.ndarray:
+        """The derivatives of the gradient by each log value, as (site, time, parameter).
+
+        The parameters are the columns of `jacobian`, which move the places, and then the shape. A
+        site's censored times together hold the derivative by its own threshold.
+        """
+        likelihood, slopes = self.likelihood, slice(1, 1 + self.size)
+        values, ends = likelihood.record.values, (likelihood.first, likelihood.second)
+        sums = np.zeros((*values.shape, jacobian.shape[1] + self.size - 1))
+        for chunk, places, x, y, single in likelihood.terms():
+            here = self._terms(chunk, places, x, y, single)[slopes]
+            pair, time = places.cpu().numpy()
+            pair = pair + chunk.start
+            i, j = (end[pair] for end in ends)
+            leads = values[i, time] > 0
+            for site, point in [
+                (np.where(leads, i, j), (x * _STRETCH, y)),
+                (np.where(leads, j, i), (x, y * _STRETCH)),
+            ]:
+                change = here - self._terms(chunk, places, *point, single)[slopes]
+                _add_by_value(sums, site, time, pair, change.cpu().numpy(), jacobian)
+        if likelihood.record.level > 0:
+            change = (self._censored() - self._censored(_STRETCH))[slopes] * likelihood.counts[:, 0]
+            censored_time, pair = (values < 0).argmax(axis=1), np.arange(len(likelihood))
+            for site in ends:
+                _add_by_value(sums, site, censored_time[site], pair, change, jacobian)
+        return sums / np.log(_STRETCH)
+
+    def chained(self, rows: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and Hessian of the sum of `rows`, by the parameters of `by_value`.
+
+        The Hessian takes the places as linear in them.
+        """
+        size, (first, second) = self.size, np.triu_indices(self.size)
+        curvatures, own = rows[1 + size :], np.zeros((size, size))
+        own[first, second] = own[second, first] = curvatures.sum(axis=1)
+        cross = curvatures[1:size] @ jacobian
+        hessian = np.block(
+            [[(jacobian.T * curvatures[0]) @ jacobian, cross.T], [cross, own[1:, 1:]]]
+        )
+        return np.append(rows[1] @ jacobian, rows[2 : 1 + size].sum(axis=1)), hessian
+
+    def _on_device(self, array: np.ndarray) -> Tensor:
+        return torch.tensor(array, device=self.likelihood.device)
+
+    def _censored(self, stretch: float = 1.0) -> np.ndarray:
+        """Each pair's term for a time at which neither site is above the level."""
+        if (level := self.likelihood.record.level) == 0:
+            return np.zeros((self.n_rows, len(self.gamma)))
+        y = torch.full_like(self.gamma, level)
+        return self._rows(0, stretch * y, y, self.gamma).cpu().numpy()
+
+    def _terms(self, chunk: slice, places: Tensor, x: Tensor, y: Tensor, single: int) -> Tensor:
+        gamma = self.gamma[chunk].index_select(0, places[0])
+        joint = self._rows(2, x[single:], y[single:], gamma[single:])
+        if not single:
+            return joint
+        return torch.cat([self._rows(1, x[:single], y[:single], gamma[:single]), joint], dim=1)
+
+    def _rows(self, above: int, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        """The log-likelihood's expansion, for terms with this many sites above the level."""
+        found = None
+        if x.device.type == "cpu":
+            with np.errstate(all="ignore"):
+                found = self.process.expansion(above, x.numpy(), y.numpy(), gamma.numpy())
+        if found is None:
+            return self._differences(above, x, y, gamma)
+        if not np.isfinite(found[0].sum()):
+            far = ~np.isfinite(found[0])
+            found[:, far] = self._differences(above, x[far], y[far], gamma[far]).numpy()
+        return torch.from_numpy(found)
+
+    def _differences(self, above: int, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
+        def at(move: np.ndarray) -> Tensor:
+            process, moved = self._shaped[tuple(move[1:])], gamma
+            if factor := move[0] and np.exp(STEP * move[0]):
+                odds = (1 + gamma * (factor - 1) / 2) if process.correlated else 1.0
+                moved = gamma * factor / odds
+            return (process.log_cdf, process.log_partial, process.log_density)[above](x, y, moved)
+
+        moves = np.eye(self.size, dtype=int)
+        centre, sides = at(0 * moves[0]), [(at(-move), at(move)) for move in moves]
+        bends = [low + high - 2 * centre for low, high in sides]
+        rows = [centre, *((high - low) / (2 * STEP) for low, high in sides)]
+        for i, j in itertools.combinations_with_replacement(range(self.size), 2):
+            both = moves[i] + moves[j]
+            bend = (
+                bends[i]
+                if i == j
+                else (at(both) + at(-both) - 2 * centre - bends[i] - bends[j]) / 2
+            )
+            rows.append(bend / STEP**2)
+        return torch.stack(rows)
+
+    @cached_property
+    def _shaped(self) -> dict[tuple[int, ...], Process]:
+        """The family, with its shape moved by a step either way along each parameter, or not."""
+        shape = self.process.raw_values()
+        return {
+            move: self.process.with_raw(shape + STEP * np.array(move))
+            if any(move)
+            else self.process
+            for move in itertools.product((-1, 0, 1), repeat=len(shape))
+        }
+
+
+def _summed(rows: Tensor, index: Tensor, count: int) -> np.ndarray:
+    if rows.device.type == "cpu":
+        return _sum_by(rows.numpy(), index.numpy(), count)
+    return rows.new_zeros(len(rows), count).index_add_(1, index, rows).cpu().numpy()
+
+
+@njit(cache=True)
+def _sum_by(rows: np.ndarray, index: np.ndarray, count: int) -> np.ndarray:
+    sums = np.zeros((count, len(rows)))
+    for k in range(len(index)):
+        at = np.uint64(index[k])
+        for row in range(len(rows)):
+            sums[at, row] += rows[row, k]
+    return sums.T
+
+
+@njit(cache=True)
+def _add_by_value(
+    sums: np.ndarray,
+    site: np.ndarray,
+    time: np.ndarray,
+    pair: np.ndarray,
+    change: np.ndarray,
+    jacobian: np.ndarray,
+) -> None:
+    width = jacobian.shape[1]
+    for k in range(len(site)):
+        for column in range(width):
+            sums[site[k], time[k], column] += change[0, k] * jacobian[pair[k], column]
+        for own in range(1, len(change)):
+            sums[site[k], time[k], width + own - 1] += change[own, k]

@@ -1,0 +1,189 @@
+"""A max-stable pair's log-likelihood with its first two derivatives, for `Process.expansion`.
+
+A jet holds a quantity and its derivatives by the axis a of γ and by s = log df, in the order
+(value, a, s, aa, as, ss). Each family gives the jets of A(x, y), A(y, x) and C of `max_stable`.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+Jet = tuple[float, float, float, float, float, float]
+
+_LEAST = 1e-200  # A smaller factor of the density has lost digits to underflow.
+_FAST = {"contract", "arcp", "nsz", "reassoc"}
+_compiled = njit(cache=True, fastmath=_FAST, error_model="numpy")
+_inlined = njit(cache=True, fastmath=_FAST, error_model="numpy", forceinline=True)
+
+
+@_inlined
+def _exp(value: float, a: float, s: float, aa: float, cross: float, ss: float) -> Jet:
+    """The jet of `value`, from the derivatives of its logarithm."""
+    second = aa + a * a, cross + a * s, ss + s * s
+    return value, value * a, value * s, value * second[0], value * second[1], value * second[2]
+
+
+@_inlined
+def _term(above: int, x: float, y: float, first: Jet, second: Jet, cross: Jet) -> tuple[float, Jet]:
+    """A term is log D − V. Returns D, and the term's jet with log D left out of its value."""
+    (f, fa, fs, faa, fas, fss), (g, ga, gs, gaa, gas, gss) = first, second
+    by_x, by_y = 1 / x, 1 / y
+    if above == 2:
+        d, da, ds = f * g + cross[0], fa * g + f * ga + cross[1], fs * g + f * gs + cross[2]
+        daa = faa * g + 2 * fa * ga + f * gaa + cross[3]
+        das = fas * g + fa * gs + fs * ga + f * gas + cross[4]
+        dss = fss * g + 2 * fs * gs + f * gss + cross[5]
+        jacobian = (by_x * by_y) ** 2
+    elif above == 1:
+        d, da, ds, daa, das, dss, jacobian = f, fa, fs, faa, fas, fss, by_x**2
+    else:
+        d, da, ds, daa, das, dss, jacobian = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0
+    by_d = 1 / d
+    a, s = da * by_d, ds * by_d
+    return d * jacobian if d > _LEAST else math.nan, (
+        -f * by_x - g * by_y,
+        a - fa * by_x - ga * by_y,
+        s - fs * by_x - gs * by_y,
+        daa * by_d - a * a - faa * by_x - gaa * by_y,
+        das * by_d - a * s - fas * by_x - gas * by_y,
+        dss * by_d - s * s - fss * by_x - gss * by_y,
+    )
+
+
+@_compiled
+def brown_resnick_terms(
+    above: int,
+    x: np.ndarray,
+    y: np.ndarray,
+    arguments: np.ndarray,
+    shares: np.ndarray,
+    densities: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each D, and rows (value, a, aa). The arrays hold (w, v), (Φ(w), Φ(v)) and φ(w).
+
+    Along a = log γ, w has the slope v/2 and v has w/2.
+    """
+    factors, rows = np.empty(len(x)), np.empty((3, len(x)))
+    for k in range(len(x)):
+        w, v, at_w = arguments[0, k], arguments[1, k], densities[k]
+        at_v = at_w * y[k] / x[k]
+        first = shares[0, k], at_w * v / 2, 0.0, at_w * w * (1 - v * v) / 4, 0.0, 0.0
+        second = shares[1, k], at_v * w / 2, 0.0, at_v * v * (1 - w * w) / 4, 0.0, 0.0
+        cross = _exp(y[k] * at_w / (w + v), -(w * v + 1) / 2, 0.0, -(w * w + v * v) / 4, 0.0, 0.0)
+        factors[k], term = _term(above, x[k], y[k], first, second, cross)
+        rows[0, k], rows[1, k], rows[2, k] = term[0], term[1], term[3]
+    return factors, rows
+
+
+@_inlined
+def _student(
+    power: float, q: float, root: float, df: float, g: float, by_s: float, by_ss: float
+) -> tuple[Jet, Jet, float]:
+    """The jets of z and of log g(z) (with g in place of the value), and √(1 + z²).
+
+    `power` is exp(q), `root` is exp(a/2), and `by_s` and `by_ss` are log g's at fixed z.
+    """
+    low, high = (power - 1) / root, (power + 1) * root
+    z, za = (high + low) / 2, (high - low) / 4
+    zs, zas = -q * power * (root + 1 / root) / 2, -q * power * (root - 1 / root) / 4
+    zaa, zss, square = z / 4, -(q + 1) * zs, 1 + z * z
+    lean = z / square
+    by_z, by_zz, by_zs = -(df + 2) * lean, -(df + 2) * (1 / square - 2 * lean * lean), -df * lean
+    log_density = (
+        g,
+        by_z * za,
+        by_z * zs + by_s,
+        by_zz * za * za + by_z * zaa,
+        (by_zz * zs + by_zs) * za + by_z * zas,
+        (by_zz * zs + 2 * by_zs) * zs + by_z * zss + by_ss,
+    )
+    return (z, za, zs, zaa, zas, zss), log_density, math.sqrt(square)
+
+
+@_inlined
+def _share(
+    z: Jet, log_g: Jet, length: float, by_s: float, by_ss: float, h: np.ndarray, k: int
+) -> Jet:
+    """The jet of G(z), whose tail is g √(1 + z²) H. Column k of `h` has H and its two slopes."""
+    g, sign = log_g[0], 1.0 if z[0] < 0 else -1.0
+    front, h0, h1, h2 = sign * g * length, h[0, k], h[1, k], h[2, k]
+    fixed_s = front * (by_s * h0 + h1)
+    fixed_ss = front * ((by_s * by_s + by_ss) * h0 + 2 * by_s * h1 + h2)
+    return (
+        (1 - sign) / 2 + front * h0,
+        g * z[1],
+        g * z[2] + fixed_s,
+        g * (z[3] + z[1] * log_g[1]),
+        g * (z[4] + z[1] * log_g[2]),
+        g * (z[5] + z[2] * (log_g[2] + by_s)) + fixed_ss,
+    )
+
+
+@_compiled
+def student_places(powers: np.ndarray, gamma: np.ndarray) -> tuple[np.ndarray, ...]:
+    """exp(a/2), 1 + z², and |z| / √(1 + z²) for the pair in each order."""
+    roots, squares = np.empty(len(powers)), np.empty(len(powers))
+    first, second = np.empty(len(powers)), np.empty(len(powers))
+    for k in range(len(powers)):
+        power, root = powers[k], math.sqrt(gamma[k] / (2 - gamma[k]))
+        low, high = (power - 1) / (2 * root), (power + 1) * root / 2
+        roots[k], squares[k] = root, 1 + (high + low) ** 2
+        inverse = 1 / math.sqrt(squares[k])
+        first[k], second[k] = abs(high + low) * inverse, abs(high - low) * inverse
+    return roots, squares, first, second
+
+
+@_compiled
+def look_up_cubics(cubics: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Three functions at places in [0, 1], from their cubics by (cell, function, power)."""
+    found, cells = np.empty((3, len(places))), len(cubics) - 1
+    for k in range(len(places)):
+        steps = places[k] * cells if places[k] < 1 else float(cells)
+        cell = np.uint64(steps)
+        part = steps - cell
+        for row in range(3):
+            high = cubics[cell, row, 2] + part * cubics[cell, row, 3]
+            found[row, k] = cubics[cell, row, 0] + part * (cubics[cell, row, 1] + part * high)
+    return found
+
+
+@_compiled
+def extremal_t_terms(
+    above: int,
+    x: np.ndarray,
+    y: np.ndarray,
+    df: float,
+    front: np.ndarray,
+    parts: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    first_tails: np.ndarray,
+    second_tails: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each D, and the rows of a jet. `ExtremalT.expansion` names the `parts`.
+
+    Swapping x and y turns q into −q, and divides 1 + z² by exp(2q).
+    """
+    qs, powers, roots, log_squares, densities = parts
+    factors, rows = np.empty(len(x)), np.empty((6, len(x)))
+    front_s, front_ss = front[1], front[2]
+    for k in range(len(x)):
+        q, power, root, g = qs[k], powers[k], roots[k], densities[k]
+        by_s, by_ss = front_s - df * log_squares[k] / 2, front_ss - df * log_squares[k] / 2
+        z, log_g, length = _student(power, q, root, df, g, by_s, by_ss)
+        first = _share(z, log_g, length, by_s, by_ss, first_tails, k)
+        cosecant = (root + 1 / root) / 2
+        lean = (root - 1 / root) / (4 * cosecant)
+        cross = _exp(
+            g * power * y[k] * cosecant / df,
+            log_g[1] + lean,
+            log_g[2] - q - 1,
+            log_g[3] + 0.25 - lean * lean,
+            log_g[4],
+            log_g[5] + q,
+        )
+        g, by_s, by_ss = g * power * power * y[k] / x[k], by_s + df * q, by_ss + df * q
+        z, log_g, length = _student(1 / power, -q, root, df, g, by_s, by_ss)
+        second = _share(z, log_g, length, by_s, by_ss, second_tails, k)
+        factors[k], term = _term(above, x[k], y[k], first, second, cross)
+        rows[0, k], rows[1, k], rows[2, k], rows[3, k], rows[4, k], rows[5, k] = term
+    return factors, rows
