@@ -502,18 +502,20 @@ def attribute(
 def estimate(
     network: Path | str, data: Any, *, margins: str = "none", draws: int = 500, seed: int = 0
 ) -> xr.Dataset:
-    """Estimate the parameters of each gridded field with a trained network.
+    """Estimate the parameters of each gridded field, or of a set of gauges, with a network.
 
     Args:
         network: The folder that `tailfield train` wrote.
-        data: The fields: an `Observations`, or anything that `open` takes.
+        data: An `Observations`, or anything that `open` takes.
         margins: "gev" or "rank", fitted cell by cell; "none" for data on the unit Fréchet scale.
-        draws: How many posterior draws for each field.
+            A network for any sites always takes ranks.
+        draws: How many posterior draws for each field or data set.
         seed: Fixes every random draw.
 
     Returns:
         The xarray Dataset that `tailfield estimate` writes: each field's draws, means and 95%
-        intervals, and whether it is `flagged` as unlike the training fields.
+        intervals, and whether it is `flagged` as unlike the training fields. A network for any
+        sites gives one such posterior for the whole data set.
 
     Examples:
         With a network in the folder `net`, trained on Brown–Resnick fields of this grid:

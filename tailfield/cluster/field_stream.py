@@ -8,8 +8,8 @@ from tailfield.cluster.pool import SimulatorPool
 from tailfield.cluster.training_store import TrainingStore
 from tailfield.cluster.worker import Work
 from tailfield.estimators.networks.chunks import Chunk
+from tailfield.estimators.networks.contract import TrainingSpec
 from tailfield.estimators.networks.fields import Fields
-from tailfield.estimators.networks.spec import NetworkSpec
 
 MOST_SIMULATORS = 8
 _AHEAD_AN_ACTOR = 3
@@ -20,14 +20,16 @@ class FieldStream:
 
     def __init__(
         self,
-        spec: NetworkSpec,
+        spec: TrainingSpec,
         store: TrainingStore,
         compute: Compute,
         most: int = MOST_SIMULATORS,
         host: str | None = None,
     ) -> None:
         self.store = store
-        self.pool = SimulatorPool(partial(_drawing, spec), compute, Needs(), most, host)
+        self.pool = SimulatorPool(
+            partial(_drawing, spec), compute, Needs(), most, host, spec.light_steps
+        )
 
     def __call__(
         self, plan: Sequence[Chunk], meanwhile: Callable[[], object] = lambda: None
@@ -53,5 +55,5 @@ class FieldStream:
         self.pool.close()
 
 
-def _drawing(spec: NetworkSpec) -> Work:
+def _drawing(spec: TrainingSpec) -> Work:
     return lambda chunk: chunk.simulate(spec)

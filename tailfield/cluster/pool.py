@@ -22,7 +22,8 @@ class SimulatorPool:
     started is given chunks, and those of a lost one go to the others.
 
     `host` is a node where the caller holds a CPU that idles for want of chunks. While no actor can
-    have a CPU of its own, one lodges there, so the two never wait for each other.
+    have a CPU of its own, one lodges there, so the two never wait for each other. With
+    `always_lodge` it does so in any case.
     """
 
     def __init__(
@@ -32,9 +33,10 @@ class SimulatorPool:
         needs: Needs,
         most: int,
         host: str | None = None,
+        always_lodge: bool = False,
     ) -> None:
         self.package, self.compute, self.needs = pack(build), compute, needs
-        self.most, self.host = most, host
+        self.most, self.host, self.always_lodge = most, host, always_lodge
         self.todo: deque[Hashable] = deque()
         self.starting: dict[Any, Any] = {}  # Actors, by the reference to their start.
         self.ready: list[Any] = []
@@ -74,6 +76,8 @@ class SimulatorPool:
         wanted = min(to_ask_for(self.compute, self.needs), self.most)
         self.size = wanted if self.compute.cluster_address else min(wanted, room(self.needs))
         self.looked = time.monotonic()
+        if self.always_lodge and self.host is not None and self.lodger is None:
+            self.lodger = self._add(on_node(self.host))
         if self.ready:
             self.wait = None
         else:
@@ -104,7 +108,7 @@ class SimulatorPool:
 
     def _hand_out(self) -> None:
         load = Counter(actor for actor, _ in self.flying.values())
-        actors = [actor for actor in self.ready if actor is not self.lodger] or self.ready
+        actors = [a for a in self.ready if self.always_lodge or a is not self.lodger] or self.ready
         if len(actors) < len(self.ready) and not load[self.lodger]:
             self._dismiss(self.lodger)
         for turn in range(_CHUNKS_AN_ACTOR):

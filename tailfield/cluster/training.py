@@ -21,8 +21,8 @@ from tailfield.cluster.training_worker import Job
 from tailfield.cluster.worker import pack
 from tailfield.errors import InputError, RunError
 from tailfield.estimators.networks.chunks import Stream, chunks
+from tailfield.estimators.networks.contract import TrainingSpec
 from tailfield.estimators.networks.fields import Fields
-from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.training import Checkpoint
 from tailfield.feedback import say, warn
 
@@ -50,7 +50,7 @@ class Share:
 
 
 def train_on_ray(
-    spec: NetworkSpec,
+    spec: TrainingSpec,
     store: TrainingStore | None = None,
     on_check: Callable[[Checkpoint], None] = lambda checkpoint: None,
     workers: int = 1,
@@ -92,7 +92,7 @@ class _Lost(Exception):
 
 @dataclass
 class _Run:
-    spec: NetworkSpec
+    spec: TrainingSpec
     store: TrainingStore
     on_check: Callable[[Checkpoint], None]
     compute: Compute

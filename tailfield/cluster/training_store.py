@@ -11,8 +11,8 @@ from safetensors import SafetensorError
 
 from tailfield.cluster.store import TaskStore, open_store
 from tailfield.estimators.networks.chunks import Chunk
+from tailfield.estimators.networks.contract import TrainingSpec
 from tailfield.estimators.networks.fields import Fields
-from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.training import Checkpoint
 from tailfield.feedback import warn
 
@@ -53,7 +53,7 @@ class TrainingStore:
 
 
 @contextmanager
-def open_training(output: Path, spec: NetworkSpec, force: bool) -> Iterator[TrainingStore]:
+def open_training(output: Path, spec: TrainingSpec, force: bool) -> Iterator[TrainingStore]:
     """Hold the store in `output` for one command, and remove it once the block has succeeded."""
     folder = output / TRAINING_FOLDER
     with open_store(folder, spec.options(), force, any_version=False) as log:

@@ -12,7 +12,7 @@ from torch import distributed
 
 from tailfield.cluster.worker import require_cuda
 from tailfield.errors import InputError, RunError, memory_shortage
-from tailfield.estimators.networks.spec import NetworkSpec
+from tailfield.estimators.networks.contract import TrainingSpec
 from tailfield.estimators.networks.training import Checkpoint, Team, learn
 
 
@@ -21,7 +21,7 @@ class Job:
     """Each worker takes fields from the exchange. The first one hands it checkpoints for the
     driver to write, so that no shared disk is needed."""
 
-    spec: NetworkSpec
+    spec: TrainingSpec
     last: Checkpoint | None
     device: str
     threads: int

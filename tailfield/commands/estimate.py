@@ -19,14 +19,16 @@ def estimate(
     tracking: Tracking,
     output: OutputPath = Path("estimates.nc"),
     margins: str = option(
-        "gev or rank, fitted cell by cell; none for data on the unit Fréchet scale.", default="none"
+        "gev or rank, fitted cell by cell; none for data on the unit Fréchet scale. A network for "
+        "any sites always takes ranks.",
+        default="none",
     ),
-    draws: int = option("Posterior draws a field.", default=500, min=2, max=100_000),
+    draws: int = option("Posterior draws a field or data set.", default=500, min=2, max=100_000),
     device: Device = "auto",
     seed: Seed = 0,
     force: Force = False,
 ) -> Outcome:
-    """Posterior draws for each gridded field, as NetCDF, with a report (.html) beside it."""
+    """Posterior draws for each gridded field, or for scattered sites, as NetCDF with a report."""
     observations = reading.open(data)
     with tracking.tracker() as tracker:
         from tailfield.estimators.networks.storage import load_network

@@ -1,22 +1,24 @@
 """One tidy table of estimates against the truth, and the scores that follow from it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import torch
 
+from tailfield.estimators.networks.contract import PARAMETERS
 from tailfield.estimators.networks.energy import energy_score
 from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.posterior import Posterior, central_interval
-from tailfield.estimators.networks.prior import PARAMETERS
 
 LEVELS = (50, 75, 95)
 
 
-def tidy(posterior: Posterior, truth: Fields) -> pd.DataFrame:
-    """A row for each field and quantity: range, smoothness, and θ at each positive distance.
+def tidy(posterior: Posterior, truth: Fields, names: Sequence[str] = PARAMETERS) -> pd.DataFrame:
+    """A row for each field and quantity: each parameter, and θ at each positive distance.
 
     `rank` is the share of draws below the truth. `weight` is the row's length in an integral over
-    distance, and 1 for a parameter. `energy` is the field's joint score: of both parameters on
+    distance, and 1 for a parameter. `energy` is the field's joint score: of the parameters on
     their rows, and of the curve, in the norm √∫θ², on θ's. Point estimates have only a `mean`.
     """
     gaps = np.diff(posterior.distances)
@@ -25,16 +27,18 @@ def tidy(posterior: Posterior, truth: Fields) -> pd.DataFrame:
         {"quantity": "theta", "distance": posterior.distances[1:], "weight": lengths}
     )
     parts = [
-        parameter_rows(posterior.parameters, truth.parameters),
+        parameter_rows(posterior.parameters, truth.parameters, names),
         _rows(posterior.theta[..., 1:], truth.theta[:, 1:], curve),
     ]
     return pd.concat(parts, ignore_index=True)
 
 
-def parameter_rows(draws: np.ndarray, truth: np.ndarray) -> pd.DataFrame:
-    """The tidy table without θ, from draws (field, draw, 2) and the truth (field, 2)."""
-    names = pd.DataFrame({"quantity": PARAMETERS, "distance": np.nan, "weight": 1.0})
-    return _rows(draws, truth, names)
+def parameter_rows(
+    draws: np.ndarray, truth: np.ndarray, names: Sequence[str] = PARAMETERS
+) -> pd.DataFrame:
+    """The tidy table without θ, from draws (field, draw, parameter) and the truth."""
+    labels = pd.DataFrame({"quantity": names, "distance": np.nan, "weight": 1.0})
+    return _rows(draws, truth, labels)
 
 
 def scores(table: pd.DataFrame) -> dict[str, float]:

@@ -1,18 +1,20 @@
 """A stored network or fit as something that answers questions, for MLflow and for HTTP."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.agreement import chi_level
 from tailfield.errors import InputError
 from tailfield.estimators.networks.estimates import answers, length_factor
 from tailfield.estimators.networks.network import Network
 from tailfield.estimators.networks.posterior import DEFAULT_DRAWS
+from tailfield.estimators.networks.sites.network import SitesNetwork
 from tailfield.estimators.networks.storage import is_network, load_network
 from tailfield.estimators.problem import choose_device
 from tailfield.estimators.result import Fit
@@ -42,6 +44,51 @@ class NetworkPredictor:
         factor = length_factor(self.network, spacing)
         found = answers(self.network, pooled, draws, seed, factor)
         return found | {"distance": self.network.prior.distances * factor}
+
+
+class SitesPredictor:
+    kind = "network"
+
+    def __init__(self, network: SitesNetwork) -> None:
+        self.network = network
+
+    def metadata(self) -> dict[str, Any]:
+        prior = self.network.prior
+        sizes = {"any_sites": prior.any_sites, "rows": prior.rows, "q": prior.threshold}
+        return {"spec": self.network.spec.options(), "parameters": prior.names} | sizes
+
+    def predict(self, data: Any, params: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """`data` maps `values` (time, site), `sites` (site, 2) and optionally `lonlat` to one
+        posterior. `params` may hold draws and seed."""
+        given = dict(params or {})
+        draws, seed = int(given.get("draws", DEFAULT_DRAWS)), int(given.get("seed", 0))
+        return self.network.answers(self.network.read(_observations(data)), draws, seed)
+
+
+def _observations(data: Any) -> Observations:
+    try:
+        values, points = (np.array(data[name], dtype=float) for name in ("values", "sites"))
+        lonlat = bool(data.get("lonlat", False))
+    except (TypeError, ValueError, LookupError, OverflowError, AttributeError):
+        raise InputError(
+            "Give `values` as rows of one length, with a number or null for each site, and "
+            "`sites` as two coordinates a site."
+        ) from None
+    sites = Sites.from_coords(points, lonlat=lonlat)
+    if values.ndim != 2 or values.shape[1] != len(sites):
+        raise InputError(
+            f"The values have the shape {values.shape}, but there are {len(sites)} sites; give a "
+            "row a time, with a column a site."
+        )
+    if np.isinf(values).any() or np.abs(points).max(initial=0) > 1e30:
+        raise InputError("A value is infinite, or a coordinate is huge; give null for a gap.")
+    _require_on_globe(sites)
+    return Observations.from_values(values, sites)
+
+
+def _require_on_globe(sites: Sites) -> None:
+    if sites.lonlat and (np.abs(sites.coords) > [360, 90]).any():
+        raise InputError("A site lies off the globe; give longitude, then latitude, in degrees.")
 
 
 class FitPredictor:
@@ -91,16 +138,21 @@ class FitPredictor:
             )
         if len(repeated := sites.names[pd.Index(sites.names).duplicated()]) and self.has_nugget:
             raise InputError(f"More than one site is named {repeated[0]}; give each its own name.")
-        if self.lonlat and (np.abs(sites.coords) > [360, 90]).any():
-            raise InputError(
-                "A site lies off the globe; give longitude, then latitude, in degrees."
-            )
+        _require_on_globe(sites)
         return sites
 
 
-def open_predictor(folder: Path, device: str = "cpu") -> NetworkPredictor | FitPredictor:
+Predictor = NetworkPredictor | SitesPredictor | FitPredictor
+_OF_NETWORKS: dict[str, Callable[..., Predictor]] = {
+    "grid": NetworkPredictor,
+    "sites": SitesPredictor,
+}
+
+
+def open_predictor(folder: Path, device: str = "cpu") -> Predictor:
     if is_network(folder):
-        return NetworkPredictor(load_network(folder, choose_device(device)))
+        network = load_network(folder, choose_device(device))
+        return _OF_NETWORKS[network.spec.kind](network)
     try:
         found = fit_folder(folder)
     except InputError:

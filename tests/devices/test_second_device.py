@@ -64,7 +64,7 @@ def test_every_method_has_a_case():
     assert {options.get("method") for options in cases()} >= set(METHODS)
 
 
-@pytest.mark.parametrize("head", HEADS)
+@pytest.mark.parametrize("head", [*HEADS, "any-sites"])
 def test_a_network_learns_and_estimates_as_on_the_cpu(apart, head):
     on_cpu, on_device = apart(work.on_both, work.trained, head)
     assert_same(on_cpu, on_device, 1e-4)

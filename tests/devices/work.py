@@ -10,10 +10,12 @@ import torch
 from tailfield.data.space.sites import Sites
 from tailfield.estimators import fitting, optimiser, problem
 from tailfield.estimators.networks import training
-from tailfield.estimators.networks.chunks import Stream, chunks
-from tailfield.estimators.networks.network import Network
+from tailfield.estimators.networks.chunks import SIBLINGS
 from tailfield.estimators.networks.prior import Prior
+from tailfield.estimators.networks.sites.prior import SitesPrior
+from tailfield.estimators.networks.sites.spec import SitesSpec
 from tailfield.estimators.networks.spec import NetworkSpec
+from tailfield.estimators.networks.storage import KINDS
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.estimators.pareto import wls
 from tailfield.estimators.spec import FitSpec
@@ -117,35 +119,41 @@ def bytes_uploaded_by_a_likelihood(rows, threshold):
 
 
 def _network_spec(head):
+    if head == "any-sites":
+        prior = SitesPrior(any_sites=(5, 6), rows=(10, 20), nugget=(0, 0.3))
+        return SitesSpec(prior=prior, fields=100, steps=2)
     return NetworkSpec(prior=Prior(grid=(6, 5), extent=(0, 5)), method=head, fields=100, steps=2)
 
 
 @functools.cache
-def _fields():
-    spec = _network_spec("energy")
-    return [chunk.simulate(spec) for chunk in chunks(spec, Stream.VALIDATION, Stream.TRAINING)]
+def _simulated(prior):
+    return [prior.simulate(100, seed, SIBLINGS) for seed in range(2)]
+
+
+def _fields(head):
+    return _simulated(_network_spec(head).prior)
 
 
 def trained(place, head):
     """Two steps, the second from a stored checkpoint."""
     spec = _network_spec(head)
-    first = next(training.learn(spec, iter(_fields()), device=place))
+    first = next(training.learn(spec, iter(_fields(head)), device=place))
     stored = training.Checkpoint.from_bytes(first.to_bytes())
-    (last,) = training.learn(spec, iter(_fields()), stored, place)
+    (last,) = training.learn(spec, iter(_fields(head)), stored, place)
     return {"curves": last.curves.numpy()}
 
 
 @functools.cache
 def _network(head):
     spec = _network_spec(head)
-    *_, last = training.learn(spec, iter(_fields()))
-    return Network.calibrated(spec, last, _fields()[0])
+    *_, last = training.learn(spec, iter(_fields(head)))
+    return KINDS[spec.kind].calibrated(spec, last, _fields(head)[0])
 
 
 def estimated(place, head):
     network = _network(head)
     network.weights.to(place)
-    pooled = network.encode(_fields()[1].values[:2])
+    pooled = network.encode(_fields(head)[1].values[:2])
     posterior = network.posterior(pooled, draws=10)
     found = {"parameters": posterior.parameters, "theta": posterior.theta}
     return found | {"pooled": pooled, "edge": network.flags(pooled).edge}

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tailfield.estimators.networks.checks import as_fields
+from tailfield.estimators.networks.contract import PARAMETERS
 from tailfield.estimators.networks.posterior import DEFAULT_DRAWS, Posterior
-from tailfield.estimators.networks.prior import PARAMETERS
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.pairwise.fitting import fit_pairwise
 from tailfield.estimators.problem import Problem

@@ -7,7 +7,7 @@ GAP = -1
 
 
 @njit(cache=True, inline="always")
-def _set_bits(word: np.uint64) -> np.uint64:
+def set_bits(word: np.uint64) -> np.uint64:
     word -= (word >> np.uint64(1)) & np.uint64(0x5555555555555555)
     twos = np.uint64(0x3333333333333333)
     word = (word & twos) + ((word >> np.uint64(2)) & twos)
@@ -36,6 +36,6 @@ def count_cells(
                 counts[pair, cell_of[a, b]] += table[0, a, b]
         together = np.uint64(0)
         for word in range(seen.shape[1]):
-            together += _set_bits(seen[pairs[0, pair], word] & seen[pairs[1, pair], word])
+            together += set_bits(seen[pairs[0, pair], word] & seen[pairs[1, pair], word])
         counts[pair, 0] = np.int64(together) - counts[pair].sum()
     return counts

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from tailfield.estimators.binned.counts import CELLS, PairCounts
+from tailfield.estimators.binned.counts import PairCounts
 from tailfield.estimators.binned.likelihood_kernels import FIRST_NODE, SPACING, sum_cells
 from tailfield.estimators.gradients import with_gradient
 from tailfield.estimators.pairwise.axis import from_axis, to_axis
@@ -38,7 +38,7 @@ def cell_chances(process: Process, chances: tuple[float, ...], gamma: np.ndarray
     a, b = (index + 1 for index in np.triu_indices(len(chances)))
     joint = process.joint_survival(edges[a], edges[b], gamma[:, None])
     survival[:, a, b] = survival[:, b, a] = joint + _STRAY_SHARE * (edges[a] * edges[b] - joint)
-    cells = np.diff(np.diff(survival, axis=1), axis=2)[:, CELLS[0], CELLS[1]]
+    cells = np.diff(np.diff(survival, axis=1), axis=2)[:, *np.triu_indices(len(chances) + 1)]
     return np.maximum(cells, _STRAY_SHARE * chances[-1] ** 2)
 
 

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from tailfield.estimators.networks.contract import Encoder
+
 SUMMARY_SIZE = 128
 _CHANNELS, _WIDTHS = 16, (16, 32, 48)
 _SMALL_STEP = 0.01  # Differences of the log field below this are seen linearly.
@@ -46,7 +48,7 @@ def _pattern(steps: Tensor) -> Tensor:
     return torch.log1p(size / typical).copysign(steps)
 
 
-class Trunk(nn.Module):
+class Trunk(Encoder):
     """Three stages of convolutions, each averaged over the map, so that any grid will do."""
 
     def __init__(self) -> None:
@@ -66,11 +68,12 @@ class Trunk(nn.Module):
             nn.SiLU(),
         )
 
-    def forward(self, log_fields: Tensor) -> Tensor:
-        return self.dense(self.pooled(log_fields))
+    def pooled_one(self, example: Tensor) -> Tensor:
+        """Averaged over the field's mirror images, so that flips change nothing."""
+        return self.pooled(views(example)).mean(dim=0, keepdim=True)
 
-    def pooled(self, log_fields: Tensor) -> Tensor:
-        maps, means = channels(log_fields), []
+    def pooled(self, inputs: Tensor) -> Tensor:
+        maps, means = channels(inputs), []
         for stage in self.stages:
             maps = stage(maps)
             cells = maps.permute(0, 2, 3, 1).flatten(1, 2)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tailfield.estimators.networks.contract import TrainingSpec
 from tailfield.estimators.networks.fields import Fields
-from tailfield.estimators.networks.spec import NetworkSpec
 
 CHUNK_SIZE = 100
 SIBLINGS = 4  # Fields that share one draw of the parameters.
@@ -29,12 +29,12 @@ class Chunk(NamedTuple):
     stream: Stream
     number: int
 
-    def simulate(self, spec: NetworkSpec) -> Fields:
+    def simulate(self, spec: TrainingSpec) -> Fields:
         siblings = 2 if self.stream is Stream.CALIBRATION else SIBLINGS  # It needs more draws.
         return spec.prior.simulate(CHUNK_SIZE, self.stream.seed(spec.seed, self.number), siblings)
 
 
-def chunks(spec: NetworkSpec, *streams: Stream) -> list[Chunk]:
+def chunks(spec: TrainingSpec, *streams: Stream) -> list[Chunk]:
     """The chunks of these streams, in order. The held-out sets grow with the training set."""
     training = -(-spec.fields // CHUNK_SIZE)
     counts = {
@@ -46,5 +46,5 @@ def chunks(spec: NetworkSpec, *streams: Stream) -> list[Chunk]:
     return [Chunk(stream, number) for stream in streams for number in range(counts[stream])]
 
 
-def simulate_stream(spec: NetworkSpec, stream: Stream) -> Fields:
+def simulate_stream(spec: TrainingSpec, stream: Stream) -> Fields:
     return Fields.join([chunk.simulate(spec) for chunk in chunks(spec, stream)])

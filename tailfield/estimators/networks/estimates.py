@@ -1,37 +1,43 @@
 """A network's answers by name: the same in a NetCDF file, over HTTP and through MLflow."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from tailfield.data.memory.limits import require_memory
 from tailfield.data.records.observations import Observations
-from tailfield.estimators.networks.gridded import Gridded, gridded
+from tailfield.estimators.networks.contract import PARAMETERS
+from tailfield.estimators.networks.gridded import Gridded
 from tailfield.estimators.networks.limits import Flags
-from tailfield.estimators.networks.network import Network
 from tailfield.estimators.networks.posterior import DEFAULT_DRAWS, Posterior, central_interval
-from tailfield.estimators.networks.prior import PARAMETERS
+from tailfield.estimators.networks.trained import TrainedNetwork
+from tailfield.estimators.networks.wider import advice, wider_prior
 from tailfield.feedback import progress, some_of
+
+if TYPE_CHECKING:
+    from tailfield.estimators.networks.network import Network
 
 _DRAWS_A_BLOCK = 50_000  # Bounds the draws of θ that are held at once.
 
 
 def estimate(
-    network: Network,
+    network: TrainedNetwork,
     observations: Observations,
     margins: str = "none",
     draws: int = DEFAULT_DRAWS,
     seed: int = 0,
 ) -> xr.Dataset:
     """What `tailfield estimate` writes. Range and distance are in the data's units."""
-    return as_dataset(network, observations, gridded(observations, network, margins), draws, seed)
+    return network.dataset(observations, network.read(observations, margins), draws, seed)
 
 
 def as_dataset(
     network: Network, observations: Observations, data: Gridded, draws: int, seed: int
 ) -> xr.Dataset:
-    """The attribute `warnings` holds a sentence a line."""
     require_memory(32 * len(data.fields) * draws, "This many draws", "use fewer --draws")
     pooled, factor = network.encode(data.fields), length_factor(network, data.spacing)
     found, flags = answers(network, pooled, draws, seed, factor), network.flags(pooled)
@@ -40,10 +46,11 @@ def as_dataset(
         {"time": observations.times, "distance": network.prior.distances * factor},
         {"spacing": data.spacing, "seed": str(seed), "interval_level": 0.95},
     )
-    warnings = [*data.warnings, *flag_warnings(flags)]
+    command = dataset.attrs["wider_prior"] = wider_prior(network.spec, flags)
+    warnings = [*data.warnings, *flag_warnings(flags), *advice(command)]
     if len(pooled) > 1:
         combined = network.combined(pooled, draws, seed)
-        for name, array in _summary(combined.posterior.scaled(factor)).items():
+        for name, array in draw_summary(combined.posterior.scaled(factor)).items():
             dataset[f"combined_{name}"] = (_dims(name, array)[1:], array[0])
         dataset.attrs |= {"dispersion": combined.dispersion, "fields_agree": int(combined.agree)}
         if not combined.agree:
@@ -72,7 +79,7 @@ def answers(
     with progress("Estimating", len(pooled)) as advance:
         for start in range(0, len(pooled), size):
             posterior = network.posterior(pooled[start : start + size], draws, seed)
-            blocks.append(_summary(posterior.scaled(factor)))
+            blocks.append(draw_summary(posterior.scaled(factor)))
             advance(size)
     flags = network.flags(pooled)
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]} | {
@@ -104,11 +111,12 @@ def flag_warnings(flags: Flags) -> list[str]:
     ]
 
 
-def _summary(posterior: Posterior) -> dict[str, np.ndarray]:
+def draw_summary(posterior: Posterior, names: Sequence[str] = PARAMETERS) -> dict[str, np.ndarray]:
+    """Draws, means and 95% intervals, with a row an example."""
     curves = [posterior.theta.mean(axis=1, dtype=float), *central_interval(posterior.theta, 0.95)]
     rising = np.maximum.accumulate(curves, axis=-1)  # Rounding could make a curve fall.
     found = dict(zip(("theta", "theta_low", "theta_high"), rising, strict=True))
-    for name, draws in zip(PARAMETERS, np.moveaxis(posterior.parameters, 2, 0), strict=True):
+    for name, draws in zip(names, np.moveaxis(posterior.parameters, 2, 0), strict=True):
         found[name], found[f"{name}_mean"] = draws, draws.mean(axis=1, dtype=float)
         found[f"{name}_low"], found[f"{name}_high"] = central_interval(draws, 0.95)
     return found

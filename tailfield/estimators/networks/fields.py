@@ -10,8 +10,8 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """Unit Fréchet `values` (field, y, x) with their truth: `parameters` (field, 2), `theta`
-    (field, distance) and the number of each field's family in its prior."""
+    """Examples with their truth: `parameters`, `theta` by distance, and the number of each one's
+    family in its prior. On a grid, `values` are unit Fréchet, by (field, y, x)."""
 
     values: np.ndarray
     parameters: np.ndarray

@@ -1,6 +1,9 @@
 """From observations to the fields that a network takes."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,8 +12,10 @@ from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
 from tailfield.estimators.margins import fit_margins
 from tailfield.estimators.networks.checks import require_shape, require_whole
-from tailfield.estimators.networks.network import Network
 from tailfield.models.margins import standardise
+
+if TYPE_CHECKING:
+    from tailfield.estimators.networks.network import Network
 
 MARGINS = ("none", "gev", "rank")
 _FEWEST_FOR_MARGINS, _FEW_FOR_MARGINS = 10, 50
@@ -25,11 +30,19 @@ class Gridded:
     spacing: float
     warnings: tuple[str, ...] = ()
 
+    @property
+    def sizes(self) -> dict[str, float]:
+        return {"fields": len(self.fields)}
+
+
+def require_known_margins(margins: str) -> None:
+    if margins not in MARGINS:
+        raise InputError(f"Networks take no margins {margins!r}; use {', '.join(MARGINS)}.")
+
 
 def gridded(observations: Observations, network: Network, margins: str = "none") -> Gridded:
     """`margins` are fitted cell by cell, over all the times (Bülte et al., §5)."""
-    if margins not in MARGINS:
-        raise InputError(f"Networks take no margins {margins!r}; use {', '.join(MARGINS)}.")
+    require_known_margins(margins)
     cells = _cells(observations.sites, network.prior.shape)
     require_whole(np.where(cells >= 0, observations.values[:, cells], np.nan))
     spacing, of_cells = _spacing(observations.sites, cells)
@@ -45,8 +58,8 @@ def _cells(sites: Sites, shape: tuple[int, int]) -> np.ndarray:
         columns, rows = (np.unique(axis, return_inverse=True)[1] for axis in sites.coords.T)
         if (rows.max() + 1) * (columns.max() + 1) > 2 * len(sites):
             raise InputError(
-                "The sites do not lie on a grid, which a network needs; use `tailfield fit` "
-                "for scattered stations."
+                "The sites do not lie on a grid, which this network needs; for scattered stations, "
+                "train one with --any-sites 20,200, or use `tailfield fit`."
             )
     rows, columns = rows - rows.min(), columns - columns.min()
     require_shape((int(rows.max()) + 1, int(columns.max()) + 1), shape)

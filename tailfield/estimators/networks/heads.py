@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tailfield.estimators.networks.architecture import SUMMARY_SIZE
+from tailfield.estimators.networks.contract import DISTANCES, BoxPrior
 from tailfield.estimators.networks.energy import energy_score
 from tailfield.estimators.networks.noise import NOISE_SIZE
-from tailfield.estimators.networks.prior import DISTANCES, Prior
 
 _HIDDEN, _KNOTS = 48, 7
 
@@ -20,17 +20,17 @@ _HIDDEN, _KNOTS = 48, 7
 class Head(nn.Module):
     """`noise` is standard normal, as (field or 1, draw, NOISE_SIZE).
 
-    Heads work on the unit box, where both parameters weigh the same in a loss.
+    Heads work on the unit box, where all parameters weigh the same in a loss.
     """
 
-    def __init__(self, prior: Prior) -> None:
+    def __init__(self, prior: BoxPrior) -> None:
         super().__init__()
         low, high = torch.tensor(prior.box, dtype=torch.float32)
         self.low = nn.Buffer(low, persistent=False)
         self.width = nn.Buffer(high - low, persistent=False)
 
     def forward(self, summary: Tensor, noise: Tensor) -> Tensor:
-        """Draws of (range, smoothness), as (field, draw, 2)."""
+        """Draws of the parameters, as (field, draw, parameter)."""
         return self.low + self.width * self.unit_draws(summary, noise).clamp(0, 1)
 
     def unit_draws(self, summary: Tensor, noise: Tensor) -> Tensor:
@@ -69,14 +69,27 @@ class Generator(nn.Module):
         return rows[:, :1] + spread + self.bend(hidden)
 
 
-class EnergyHead(Head):
+class GenerativeHead(Head):
+    """Its spread is calibrated by `widening`, which holds a factor a parameter."""
+
+    widening: Tensor
+
+    def calibrate(self, summary: Tensor, noise: Tensor, parameters: Tensor, theta: Tensor) -> None:
+        """The energy score says little about the tails, so its 95% intervals come out narrow."""
+        truth = self.unit(parameters)
+        for column in self.width.nonzero()[:, 0].tolist():
+            draws = self.unit_draws(summary, noise)[..., column]
+            self.widening[column] *= _shortfall(draws < truth[:, None, column])
+
+
+class EnergyHead(GenerativeHead):
     """Both generative networks of Bülte et al. (2026, §3.2): one for the parameters, one for θ(h).
 
     A draw of θ is the level of logit(θ − 1) at one distance, and its positive slope against log h
     at a few knots. So every curve is smooth, rises from 1 and stays under 2, with no sorting.
     """
 
-    def __init__(self, prior: Prior) -> None:
+    def __init__(self, prior: BoxPrior) -> None:
         super().__init__(prior)
         self.of_parameters, self.of_theta = Generator(2, 2), Generator(1 + _KNOTS, NOISE_SIZE)
         gaps = np.diff(np.log(prior.distances[1:]))
@@ -85,6 +98,10 @@ class EnergyHead(Head):
         climbs = np.cumsum(np.pad(hats * gaps, ((0, 0), (1, 0))), axis=1)
         climbs -= climbs[:, [DISTANCES // 4]]
         self.climbs = nn.Buffer(torch.tensor(climbs, dtype=torch.float32), persistent=False)
+
+    @property
+    def widening(self) -> Tensor:  # type: ignore[override]
+        return self.of_parameters.widening
 
     def unit_draws(self, summary: Tensor, noise: Tensor) -> Tensor:
         return torch.sigmoid(self.of_parameters(summary, noise))
@@ -100,11 +117,7 @@ class EnergyHead(Head):
         return super().loss(summary, noise, parameters, theta) + of_theta
 
     def calibrate(self, summary: Tensor, noise: Tensor, parameters: Tensor, theta: Tensor) -> None:
-        """The energy score says little about the tails, so its 95% intervals come out narrow."""
-        truth = self.unit(parameters)
-        for column in self.width.nonzero()[:, 0].tolist():
-            draws = self.unit_draws(summary, noise)[..., column]
-            self.of_parameters.widening[column] *= _shortfall(draws < truth[:, None, column])
+        super().calibrate(summary, noise, parameters, theta)
         near = slice(4, DISTANCES // 2, 3)  # Further out, θ may be 2 to within rounding.
         curves = [self.theta(block, noise)[..., near] for block in summary.split(256)]
         self.of_theta.widening.mul_(_shortfall(torch.cat(curves) < theta[:, None, near]))
@@ -119,7 +132,7 @@ def _shortfall(below: Tensor) -> Tensor:
 class PointHead(Head):
     """One estimate a field, by least squares (Lenzi et al. 2023)."""
 
-    def __init__(self, prior: Prior) -> None:
+    def __init__(self, prior: BoxPrior) -> None:
         super().__init__(prior)
         self.linear = nn.Linear(SUMMARY_SIZE, 2)
 
@@ -133,7 +146,7 @@ class PointHead(Head):
 class GaussianHead(Head):
     """Independent normal parameters, trained by the energy score (Bülte et al. 2026, App. C)."""
 
-    def __init__(self, prior: Prior) -> None:
+    def __init__(self, prior: BoxPrior) -> None:
         super().__init__(prior)
         self.linear = nn.Linear(SUMMARY_SIZE, 4)
 

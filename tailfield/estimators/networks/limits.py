@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailfield.estimators.networks.prior import PARAMETERS
+from tailfield.estimators.networks.contract import BoxPrior
 
 # Quantiles over fields from the prior, which flag about 5% of them in all. Those of the edges are
-# by (parameter, low or high): a long range is the least well estimated, so it is flagged soonest.
+# low and high: a long range is the least well estimated, so it is flagged soonest.
 _UNLIKE_LEVEL = 0.99
-_EDGE_LEVELS = ((0.005, 0.98), (0.005, 0.995))
+_RANGE_LEVELS, _OTHER_LEVELS = (0.005, 0.98), (0.005, 0.995)
 _FIELDS_A_KNOT = 500
 _NEAR_EDGE = 0.25  # A mean further inside than this share of the box is never at its edge.
 
@@ -22,6 +22,7 @@ class Flags:
 
     unlike: np.ndarray
     edge: np.ndarray
+    prior: BoxPrior
 
     @property
     def at_edge(self) -> np.ndarray:
@@ -34,10 +35,10 @@ class Flags:
     def reasons(self, field: int) -> list[str]:
         edges = [
             f"{name} at the prior's {'upper' if side > 0 else 'lower'} edge"
-            for name, side in zip(PARAMETERS, self.edge[field], strict=True)
+            for name, side in zip(self.prior.names, self.edge[field], strict=True)
             if side
         ]
-        return ["unlike the training fields", *edges] if self.unlike[field] else edges
+        return [f"unlike the training {self.prior.noun}s", *edges] if self.unlike[field] else edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +47,9 @@ class Limits:
 
     A field is unlike them when the Mahalanobis distance of its pooled maps passes `distance`. It
     is at an edge when its posterior mean, on the unit box, lies outside `ends` (parameter, low or
-    high, knot). Those vary with the other parameter's mean, along `knots` (parameter, knot): the
-    range of a rough field is vague, so its mean stops further from the edge. `floor` is the
-    highest of the fields' least values.
+    high, knot). Those vary with another parameter's mean, along `knots` (parameter, knot): the
+    range of a rough field is vague, so its mean stops further from the edge. An edge that no prior
+    can pass, such as a nugget of 0, raises no flag.
     """
 
     centre: np.ndarray
@@ -56,35 +57,41 @@ class Limits:
     distance: np.ndarray
     knots: np.ndarray
     ends: np.ndarray
-    floor: np.ndarray
 
     @classmethod
-    def set_on(cls, fields: np.ndarray, pooled: np.ndarray, positions: np.ndarray) -> Limits:
+    def set_on(cls, pooled: np.ndarray, positions: np.ndarray) -> Limits:
         # A distance is too small on the fields that define it, so its limit comes from others.
         defining, others = np.array_split(pooled.astype(float), 2)
         centre, (variances, axes) = defining.mean(axis=0), np.linalg.eigh(np.cov(defining.T))
         whitening = axes / np.sqrt(variances + 1e-5 * variances.mean())
         distance = np.quantile(_lengths(others - centre, whitening), _UNLIKE_LEVEL)
-        floor = fields.min(axis=(1, 2)).max()
-        return cls(centre, whitening, np.array(distance), *_edges(positions), np.array(floor))
+        return cls(centre, whitening, np.array(distance), *_edges(positions))
 
-    def flags(self, pooled: np.ndarray, positions: np.ndarray) -> Flags:
+    def flags(self, pooled: np.ndarray, positions: np.ndarray, prior: BoxPrior) -> Flags:
         edge = np.zeros(positions.shape, dtype=np.int8)
         for k, (knots, ends) in enumerate(zip(self.knots, self.ends, strict=True)):
-            low, high = (np.interp(positions[:, 1 - k], knots, end) for end in ends)
+            low, high = (np.interp(positions[:, _partner(k)], knots, end) for end in ends)
             edge[:, k] = (positions[:, k] > high).astype(np.int8) - (positions[:, k] < low)
-        return Flags(_lengths(pooled - self.centre, self.whitening) > self.distance, edge)
+        low_open, high_open = prior.box != prior.widest_box
+        edge *= np.where(edge > 0, high_open, low_open)
+        return Flags(_lengths(pooled - self.centre, self.whitening) > self.distance, edge, prior)
 
 
 def _edges(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Quantiles of each parameter's mean, within equal classes of the other's."""
+    """Quantiles of each parameter's mean, within equal classes of its partner's."""
     knots, ends = [], []
-    for own, other, levels in zip(positions.T, positions.T[::-1], _EDGE_LEVELS, strict=True):
+    for k, own in enumerate(positions.T):
+        other, levels = positions[:, _partner(k)], _OTHER_LEVELS if k else _RANGE_LEVELS
         classes = np.array_split(np.argsort(other), max(len(own) // _FIELDS_A_KNOT, 1))
         knots.append([np.median(other[rows]) for rows in classes])
         low, high = np.transpose([np.quantile(own[rows], levels) for rows in classes])
         ends.append([np.minimum(low, _NEAR_EDGE), np.maximum(high, 1 - _NEAR_EDGE)])
     return np.array(knots), np.array(ends)
+
+
+def _partner(parameter: int) -> int:
+    """Smoothness for range, and range for every other."""
+    return int(parameter == 0)
 
 
 def _lengths(offsets: np.ndarray, whitening: np.ndarray) -> np.ndarray:

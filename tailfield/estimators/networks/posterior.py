@@ -8,14 +8,14 @@ from typing import Protocol
 
 import numpy as np
 
-from tailfield.estimators.networks.prior import Prior
+from tailfield.estimators.networks.contract import BoxPrior
 
 DEFAULT_DRAWS = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Draws of `parameters` (field, draw, 2), which are range and smoothness, and of `theta`
+    """Draws of `parameters` (field, draw, parameter), with range first, and of `theta`
     (field, draw, distance). A method that gives point estimates gives one draw."""
 
     parameters: np.ndarray
@@ -23,23 +23,22 @@ class Posterior:
     distances: np.ndarray
 
     @classmethod
-    def from_parameters(cls, parameters: np.ndarray, prior: Prior) -> Posterior:
-        """With the θ(h) that the parameters imply in the prior's first family."""
-        theta = prior.families[0].theta(parameters, prior.distances)
-        return cls(parameters, theta, prior.distances)
+    def from_parameters(cls, parameters: np.ndarray, prior: BoxPrior) -> Posterior:
+        return cls(parameters, prior.implied_theta(parameters), prior.distances)
 
     @classmethod
     def join(cls, parts: Sequence[Posterior]) -> Posterior:
         parameters = np.concatenate([part.parameters for part in parts])
         return cls(parameters, np.concatenate([part.theta for part in parts]), parts[0].distances)
 
-    def implied(self, prior: Prior) -> Posterior:
+    def implied(self, prior: BoxPrior) -> Posterior:
         """The same draws of the parameters, with their θ(h) in place of the direct one."""
         return self.from_parameters(self.parameters, prior)
 
     def scaled(self, factor: float) -> Posterior:
         """On a map whose lengths are `factor` times as long."""
-        parameters = self.parameters * np.array([factor, 1], dtype=self.parameters.dtype)
+        parameters = self.parameters.copy()
+        parameters[..., 0] *= factor
         return replace(self, parameters=parameters, distances=self.distances * factor)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,15 +10,14 @@ from pydantic import model_validator
 
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
+from tailfield.estimators.networks.contract import DISTANCES, BoxPrior
 from tailfield.estimators.networks.fields import Fields
-from tailfield.estimators.settings import Settings
 from tailfield.families.known_models import make_model
 from tailfield.models.model import Model
+from tailfield.models.process import Process
 from tailfield.registries import FAMILIES
 from tailfield.simulators.sampling import make_sampler
 
-PARAMETERS = ("range", "smoothness")
-DISTANCES = 41
 _SHORTEST_SIDE = 4
 
 
@@ -30,10 +29,18 @@ class Family(NamedTuple):
     def __str__(self) -> str:
         return self.process + (f":{self.correlation}" if self.correlation else "")
 
-    def model(self, sites: Sites, range: float, smoothness: float) -> Model:
+    def model(self, sites: Sites, range: float, smoothness: float, **more: Any) -> Model:
         return make_model(
-            self.process, sites, range, smoothness, correlation=self.correlation, df=self.df
+            self.process, sites, range, smoothness, correlation=self.correlation, df=self.df, **more
         )
+
+    def process_with(self, **own: float | None) -> Process:
+        given = {"df": self.df} | own
+        return FAMILIES[self.process](**{k: v for k, v in given.items() if v is not None})
+
+    @property
+    def most_smoothness(self) -> float:
+        return FAMILIES[self.process].variogram(self.correlation, 1.0, 1.0).max_smoothness
 
     @torch.no_grad()
     def theta(self, parameters: np.ndarray, distances: np.ndarray) -> np.ndarray:
@@ -48,17 +55,18 @@ class Family(NamedTuple):
                 gamma[orders == order] = shape(scaled[orders == order], order.clamp_min(1e-3))
         else:
             gamma = shape(scaled, smoothness)
-        process = FAMILIES[self.process](**({} if self.df is None else {"df": self.df}))
         theta = np.ones((len(flat), len(distances)), dtype=np.float32)
-        theta[:, apart] = process.theta(gamma).numpy()
+        theta[:, apart] = self.process_with().theta(gamma).numpy()
         return theta.reshape(*parameters.shape[:-1], -1)
 
 
-class Prior(Settings):
+class Prior(BoxPrior):
     """`process` is one family, or several of equal weight: `brown-resnick,schlather:matern`.
 
     `grid` is (columns, rows), and its longer side runs over `extent`. Equal ends fix a parameter.
     """
+
+    noun = "field"
 
     process: str = "brown-resnick"
     correlation: str | None = None
@@ -71,6 +79,10 @@ class Prior(Settings):
     @property
     def families(self) -> list[Family]:
         return [self._family(word.strip()) for word in self.process.split(",")]
+
+    @property
+    def title(self) -> str:
+        return f"{' + '.join(map(str, self.families))} on {self.grid[0]} × {self.grid[1]} cells"
 
     @property
     def sites(self) -> Sites:
@@ -102,6 +114,14 @@ class Prior(Settings):
     def box(self) -> np.ndarray:
         """The least box that holds every family's, as (low or high, parameter)."""
         return np.array([self.boxes[:, 0].min(axis=0), self.boxes[:, 1].max(axis=0)])
+
+    @property
+    def widest_box(self) -> np.ndarray:
+        return np.array([[0, 0], [np.inf, min(f.most_smoothness for f in self.families)]])
+
+    def implied_theta(self, parameters: np.ndarray) -> np.ndarray:
+        """That of the first family."""
+        return self.families[0].theta(parameters, self.distances)
 
     def draw(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of n families, and parameters for each."""

@@ -1,28 +1,55 @@
-"""A frozen description of a training run."""
+"""A frozen description of a grid network's training."""
 
-from typing import Any, Literal
+from typing import Literal
 
-from pydantic import Field
+import numpy as np
+import torch
+from torch import Tensor
 
+from tailfield.estimators.networks.architecture import Trunk, views
+from tailfield.estimators.networks.chunks import SIBLINGS
+from tailfield.estimators.networks.contract import TrainingSpec
+from tailfield.estimators.networks.heads import HEADS, Head
 from tailfield.estimators.networks.prior import Prior
-from tailfield.estimators.settings import Settings
+
+_BYTES_A_CELL_IN_A_STEP = 20_000  # A batch's maps and their gradients.
 
 
-class NetworkSpec(Settings):
-    """Each field but `prior` is the `train` option of that name.
+class NetworkSpec(TrainingSpec):
+    """ABC takes `fields` as the size of its table."""
 
-    The budget is counted in `fields` and `steps`, never in seconds, so that a seed decides the
-    network on any machine. ABC takes `fields` as the size of its table.
-    """
+    kind, batch_size, full_at = "grid", 32, 0.75
+    to_save_memory = "use a smaller --grid or fewer --fields"
 
     prior: Prior
     method: Literal["energy", "cnn", "log-score", "gaussian", "pairwise", "abc"] = "energy"
-    fields: int = Field(15_000, ge=100)
-    steps: int = Field(5_000, ge=1)
-    patience: int = Field(12, ge=1)
-    seed: int = Field(0, ge=0)
 
-    def options(self) -> dict[str, Any]:
-        """What is set, as flat JSON values."""
-        options = self.model_dump(mode="json", exclude_none=True)
-        return options.pop("prior") | options
+    def parts(self) -> tuple[Trunk, Head]:
+        return Trunk(), HEADS[self.method](self.prior)
+
+    def memory(self, workers: int) -> int:
+        cells = self.prior.grid[0] * self.prior.grid[1]
+        return cells * (4 * self.fields * (workers + 1) + _BYTES_A_CELL_IN_A_STEP)
+
+    def inputs(self, values: Tensor) -> Tensor:
+        return values.log()
+
+    def augmented(self, inputs: Tensor, rows: np.ndarray, rng: np.random.Generator) -> Tensor:
+        others = rows - rows % SIBLINGS + (rows + rng.integers(1, SIBLINGS, len(rows))) % SIBLINGS
+        return blend(inputs[rows], inputs[others], rng)
+
+
+def blend(first: Tensor, second: Tensor, rng: np.random.Generator) -> Tensor:
+    """log max(aZ₁, (1 − a)Z₂), for a random a and a random mirror image of each log field.
+
+    By max-stability, two independent fields of one process give a new exact field of it.
+    """
+    weight = torch.tensor(rng.random((len(first), 1, 1)), dtype=first.dtype)
+    return torch.maximum(
+        _mirrored(first, rng) + weight.log(), _mirrored(second, rng) + (-weight).log1p()
+    )
+
+
+def _mirrored(fields: Tensor, rng: np.random.Generator) -> Tensor:
+    images = views(fields)
+    return images[rng.integers(len(images), size=len(fields)), np.arange(len(fields))]

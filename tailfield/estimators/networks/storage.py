@@ -13,13 +13,14 @@ from safetensors import SafetensorError
 
 from tailfield import __version__
 from tailfield.errors import InputError, memory_shortage
-from tailfield.estimators.networks.combining import Reference
-from tailfield.estimators.networks.limits import Limits
 from tailfield.estimators.networks.network import Network
-from tailfield.estimators.networks.spec import NetworkSpec
+from tailfield.estimators.networks.sites.network import SitesNetwork
+from tailfield.estimators.networks.trained import TrainedNetwork
 from tailfield.estimators.networks.weights import Weights
 
-FORMAT_VERSION = 1
+KINDS: dict[str, type[TrainedNetwork]] = {
+    kind.spec_type.kind: kind for kind in (Network, SitesNetwork)
+}
 NETWORK_FILE, ARRAYS_FILE = "network.json", "network.safetensors"
 
 
@@ -27,12 +28,13 @@ def is_network(folder: Path) -> bool:
     return (folder / NETWORK_FILE).is_file()
 
 
-def save_network(network: Network, folder: Path, training: dict[str, Any] | None = None) -> None:
+def save_network(
+    network: TrainedNetwork, folder: Path, training: dict[str, Any] | None = None
+) -> None:
     """Write into an existing folder. `training` is JSON that says how the run went."""
     parts = {
         "weights": {name: t.cpu().numpy() for name, t in network.weights.state_dict().items()},
-        "limits": vars(network.limits),
-        "reference": vars(network.reference),
+        **{name: vars(getattr(network, name)) for name in network.tables},
     }
     stored = safetensors.numpy.save(
         {
@@ -43,7 +45,8 @@ def save_network(network: Network, folder: Path, training: dict[str, Any] | None
     )
     record = {
         "format": "tailfield-network",
-        "format_version": FORMAT_VERSION,
+        "format_version": network.format_version,
+        "kind": network.spec.kind,
         "package_version": __version__,
         "spec": network.spec.model_dump(mode="json"),
         "arrays_sha256": hashlib.sha256(stored).hexdigest(),
@@ -53,18 +56,19 @@ def save_network(network: Network, folder: Path, training: dict[str, Any] | None
     (folder / NETWORK_FILE).write_text(json.dumps(record, indent=2) + "\n")
 
 
-def load_network(folder: Path | str, device: torch.device | str = "cpu") -> Network:
+def load_network(folder: Path | str, device: torch.device | str = "cpu") -> Any:
     folder = Path(folder)
     if not is_network(folder):
         raise InputError(f"{folder} holds no network; give a folder written by `tailfield train`.")
     try:
         record = json.loads((folder / NETWORK_FILE).read_text())
-        if record["format_version"] != FORMAT_VERSION:
+        version, name = record["format_version"], record.get("kind", "grid")
+        if name not in KINDS or version != KINDS[name].format_version:
             raise InputError(
-                f"{folder} is in format {record['format_version']}, but this Tailfield reads "
-                f"format {FORMAT_VERSION}; upgrade Tailfield."
+                f"{folder} holds a {name} network in format {version}, which this Tailfield "
+                "cannot read; upgrade Tailfield."
             )
-        network = _build(record, (folder / ARRAYS_FILE).read_bytes())
+        network = _build(KINDS[name], record, (folder / ARRAYS_FILE).read_bytes())
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError, SafetensorError) as error:
@@ -75,12 +79,14 @@ def load_network(folder: Path | str, device: torch.device | str = "cpu") -> Netw
     return network
 
 
-def _build(record: dict[str, Any], stored: bytes) -> Network:
+def _build(kind: type[TrainedNetwork], record: dict[str, Any], stored: bytes) -> TrainedNetwork:
     if hashlib.sha256(stored).hexdigest() != record["arrays_sha256"]:
         raise ValueError("the arrays have changed")
-    spec, arrays = NetworkSpec(**record["spec"]), safetensors.numpy.load(stored)
+    spec, arrays = kind.spec_type(**record["spec"]), safetensors.numpy.load(stored)
     weights = Weights(spec)
     weights.load_state_dict({k: torch.tensor(arrays[f"weights/{k}"]) for k in weights.state_dict()})
-    limits = Limits(*(arrays[f"limits/{field.name}"] for field in fields(Limits)))
-    reference = Reference(*(arrays[f"reference/{field.name}"] for field in fields(Reference)))
-    return Network(spec, weights, limits, reference)
+    tables = {
+        name: table(*(arrays[f"{name}/{field.name}"] for field in fields(table)))
+        for name, table in kind.tables.items()
+    }
+    return kind(spec, weights, **tables)

@@ -13,12 +13,12 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from tailfield.errors import RunError
-from tailfield.estimators.networks.buffer import BATCH_SIZE, TRAINING_DRAWS, Buffer
+from tailfield.estimators.networks.buffer import TRAINING_DRAWS, Buffer
 from tailfield.estimators.networks.chunks import Stream, chunks
+from tailfield.estimators.networks.contract import TrainingSpec
 from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.muon import Muon
 from tailfield.estimators.networks.noise import NOISE_SIZE
-from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.estimators.networks.weights import Weights
 from tailfield.estimators.on_device import repeatable
 
@@ -54,7 +54,7 @@ class Checkpoint:
     def checks_since_best(self) -> int:
         return len(self.curves) - 1 - int(self.curves[:, 2].argmin())
 
-    def finished(self, spec: NetworkSpec) -> bool:
+    def finished(self, spec: TrainingSpec) -> bool:
         return self.step >= spec.steps or self.checks_since_best >= spec.patience
 
     def to_bytes(self) -> bytes:
@@ -73,7 +73,7 @@ class Checkpoint:
 
 
 def learn(
-    spec: NetworkSpec,
+    spec: TrainingSpec,
     source: Iterator[Fields],
     last: Checkpoint | None = None,
     device: torch.device | str = "cpu",
@@ -88,7 +88,7 @@ def learn(
     if last is not None:
         _restore(last, weights, optimisers)
     held_out = Fields.join(list(itertools.islice(source, len(chunks(spec, Stream.VALIDATION)))))
-    validation = _validation_batches(weights, held_out)
+    validation = _validation_batches(spec, weights, held_out)
     buffer, interval = Buffer(spec, source), -(-spec.steps // CHECKS)
     while last is None or not last.finished(spec):
         first, losses = 0 if last is None else last.step, []
@@ -121,7 +121,7 @@ def _rate(progress: float) -> float:
 def _set_gradient(weights: Weights, batch: tuple[Tensor, ...], team: Team) -> float:
     """Each worker takes its rows of the one batch, so their number changes only the rounding."""
     own = [part[team.rank :: team.size].to(weights.device) for part in batch]
-    loss, parameters = weights.loss(*own).sum() / BATCH_SIZE, list(weights.parameters())
+    loss, parameters = weights.loss(*own).sum() / len(batch[0]), list(weights.parameters())
     parts = [loss.detach(), *torch.autograd.grad(loss, parameters)]
     total = torch.cat([part.reshape(-1) for part in parts])
     team.add(total)
@@ -132,11 +132,18 @@ def _set_gradient(weights: Weights, batch: tuple[Tensor, ...], team: Team) -> fl
     return float(total[0])
 
 
-def _validation_batches(weights: Weights, fields: Fields) -> list[tuple[Tensor, ...]]:
+def _validation_batches(
+    spec: TrainingSpec, weights: Weights, fields: Fields
+) -> list[tuple[Tensor, ...]]:
     """Every check uses the same noise, so that checks differ by the weights alone."""
     noise = np.random.default_rng(0).standard_normal((len(fields), TRAINING_DRAWS, NOISE_SIZE))
-    arrays = (np.log(fields.values), noise, fields.parameters, fields.theta)
-    columns = [weights.head.low.new_tensor(array).split(BATCH_SIZE) for array in arrays]
+    arrays = (
+        spec.inputs(torch.tensor(fields.values)).numpy(),
+        noise,
+        fields.parameters,
+        fields.theta,
+    )
+    columns = [weights.head.low.new_tensor(array).split(spec.batch_size) for array in arrays]
     return list(zip(*columns, strict=True))
 
 

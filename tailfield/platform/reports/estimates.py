@@ -1,43 +1,53 @@
 """The report of `estimate`: the posteriors, and θ(h) beside the F-madogram."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from tailfield.data.records.dates import show_time
 from tailfield.diagnostics.grid_madogram import grid_madogram
+from tailfield.estimators.networks.contract import PARAMETERS
 from tailfield.estimators.networks.gridded import Gridded
-from tailfield.estimators.networks.prior import PARAMETERS
 from tailfield.estimators.networks.spec import NetworkSpec
 from tailfield.platform.reports.page import Report, panels
-from tailfield.platform.reports.training import network_name
 
 _MOST_CURVES, _MOST_MAPS = 60, 12
 _BLUE, _ORANGE = "#1f77b4", "#c26a00"
 
 
-def headline(estimates: xr.Dataset) -> dict[str, tuple[float, float, float]]:
-    """Each parameter's mean and 95% interval: combined, or of the only field."""
+def headline(estimates: xr.Dataset, names: Sequence[str]) -> dict[str, tuple[float, float, float]]:
+    """Each parameter's mean and 95% interval: combined, or of the only field or data set."""
     prefix = "combined_" if "combined_range" in estimates else ""
     return {
         name: (ends[0], ends[1], ends[2])
-        for name in PARAMETERS
+        for name in names
         for ends in [[estimates[f"{prefix}{name}_{end}"].item() for end in ("mean", "low", "high")]]
     }
 
 
-def estimates_report(spec: NetworkSpec, data: Gridded, estimates: xr.Dataset) -> Report:
-    count, unit = estimates.sizes["time"], estimates["distance"].attrs["units"]
-    whose = f"Combined over {count} fields" if count > 1 else "From the one field"
-    findings = [
-        f"{whose}, {name} is {mean:.3g}{f' {unit}' if name == 'range' else ''}"
-        + (f" (95% interval {low:.3g} to {high:.3g})." if np.isfinite(low) else ".")
-        for name, (mean, low, high) in headline(estimates).items()
+def parameter_findings(estimates: xr.Dataset, names: Sequence[str]) -> list[str]:
+    unit = estimates["distance"].attrs["units"]
+    return [
+        f"{name} is {_figure(mean)}{f' {unit}' if name == 'range' else ''}"
+        + (f" (95% interval {_figure(low)} to {_figure(high)})." if np.isfinite(low) else ".")
+        for name, (mean, low, high) in headline(estimates, names).items()
     ]
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def estimates_report(spec: NetworkSpec, data: Gridded, estimates: xr.Dataset) -> Report:
+    count = estimates.sizes["time"]
+    whose = f"Combined over {count} fields" if count > 1 else "From the one field"
+    findings = [f"{whose}, {line}" for line in parameter_findings(estimates, PARAMETERS)]
     flagged = int(estimates["flagged"].sum())
     verdict = ", so do not rely on these figures" if flagged > count / 4 else ""
     findings.append(f"{flagged} of {count} fields are flagged{verdict}.")
-    title = f"Estimates for {network_name(spec)}"
+    title = f"Estimates for {spec.prior.title}"
     report = Report(title, findings, estimates.attrs["warnings"].splitlines())
     report.section("Extremal coefficient")
     _add_theta(report, data, estimates)

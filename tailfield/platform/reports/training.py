@@ -7,20 +7,15 @@ from scipy import stats
 from tailfield.diagnostics.calibration import Assessment, coverage_by_level
 from tailfield.diagnostics.posterior_scores import LEVELS, scores
 from tailfield.estimators.networks.chunks import SIBLINGS
-from tailfield.estimators.networks.spec import NetworkSpec
+from tailfield.estimators.networks.contract import TrainingSpec
 from tailfield.estimators.networks.training import Checkpoint
 from tailfield.platform.reports.page import Report, panels
 
 _BINS = 10
 
 
-def network_name(spec: NetworkSpec) -> str:
-    families = " + ".join(str(family) for family in spec.prior.families)
-    return f"{families} on {spec.prior.grid[0]} × {spec.prior.grid[1]} cells"
-
-
-def training_report(spec: NetworkSpec, last: Checkpoint, assessment: Assessment) -> Report:
-    title = f"{spec.method.capitalize()} network for {network_name(spec)}"
+def training_report(spec: TrainingSpec, last: Checkpoint, assessment: Assessment) -> Report:
+    title = f"{spec.method.capitalize()} network for {spec.prior.title}"
     report = Report(title, _findings(spec, last, assessment), assessment.warnings())
     report.section("Accuracy")
     _add_accuracy(report, assessment)
@@ -33,7 +28,7 @@ def training_report(spec: NetworkSpec, last: Checkpoint, assessment: Assessment)
     return report
 
 
-def _findings(spec: NetworkSpec, last: Checkpoint, assessment: Assessment) -> list[str]:
+def _findings(spec: TrainingSpec, last: Checkpoint, assessment: Assessment) -> list[str]:
     found = scores(assessment.single)
     ending = "all" if last.step >= spec.steps else f"{last.step:,} (it stopped early) of"
     lines = [f"Trained for {ending} {spec.steps:,} steps."]
@@ -41,20 +36,22 @@ def _findings(spec: NetworkSpec, last: Checkpoint, assessment: Assessment) -> li
         line = f"{name.capitalize()}: mean squared error {found[f'mse_{name}']:.3g}"
         if f"coverage95_{name}" in found:
             line += f", and 95% intervals cover {found[f'coverage95_{name}']:.1%}"
-        lines.append(f"{line} on {assessment.count:,} held-out fields.")
-    return [*lines, f"{assessment.flagged:.1%} of these fields from the prior are flagged."]
+        lines.append(f"{line} on {assessment.count:,} held-out {assessment.noun}s.")
+    return [
+        *lines,
+        f"{assessment.flagged:.1%} of these {assessment.noun}s from the prior are flagged.",
+    ]
 
 
 def _add_accuracy(report: Report, assessment: Assessment) -> None:
-    figure, axes = panels(len(assessment.free), width=5 * len(assessment.free))
+    figure, axes = panels(len(assessment.free), width=min(5 * len(assessment.free), 12))
     for name, panel in zip(assessment.free, axes, strict=True):
         rows = assessment.single[assessment.single["quantity"] == name]
         panel.scatter(rows["truth"], rows["mean"], s=6, alpha=0.5, linewidths=0)
         panel.axline((rows["truth"].mean(),) * 2, slope=1, color="black", linewidth=0.8)
         panel.set(title=name, xlabel="truth", ylabel="posterior mean")
-    report.figure(figure, "Each dot is one held-out field.")
-    single, combined = scores(assessment.single), scores(assessment.combined)
-    table = pd.DataFrame({"one field": single, f"{SIBLINGS} fields combined": combined})
+    report.figure(figure, f"Each dot is one held-out {assessment.noun}.")
+    table = pd.DataFrame({label: scores(rows) for label, rows in assessment.tables.items()})
     table = table[~table.index.str.startswith("coverage")]
     caption = "Lower is better. Scores of θ are integrals over distance."
     report.table(table.rename_axis("score").reset_index(), caption)
@@ -65,29 +62,30 @@ def _add_calibration(report: Report, assessment: Assessment) -> None:
     if table["rank"].isna().all():
         report.text("This method gives point estimates, so a single field has no interval.")
         return
-    figure, axes = panels(len(names), rows=2, height=3)
+    figure, axes = panels(len(names), rows=2, height=3, width=max(10, 2.4 * len(names)))
     for name, top, bottom in zip(names, axes, axes[len(names) :], strict=False):
-        ranks, of_groups = (_ranks(rows, name) for rows in (table, assessment.combined))
+        ranks = _ranks(table, name)
         top.hist(ranks, np.linspace(0, 1, _BINS + 1), rwidth=0.92)
         top.axhspan(*stats.binom.interval(0.95, len(ranks), 1 / _BINS), color="grey", alpha=0.3)
         title = name if name != "theta" else f"θ({_shown_distance(table):.3g})"
-        top.set(title=title, xlabel="share of draws below the truth", ylabel="fields")
+        top.set(title=title, xlabel="draws below the truth", ylabel=f"{assessment.noun}s")
         levels = np.linspace(0.05, 0.99, 48)
         bottom.plot([0, 1], [0, 1], color="black", linewidth=0.8)
-        bottom.plot(levels, coverage_by_level(ranks, levels), label="one field")
-        bottom.plot(levels, coverage_by_level(of_groups, levels), label=f"{SIBLINGS} combined")
+        for label, own in assessment.tables.items():
+            bottom.plot(levels, coverage_by_level(_ranks(own, name), levels), label=label)
         bottom.set(xlabel="level of the interval", ylabel="coverage")
     axes[len(names)].legend()
     report.figure(
         figure,
         "Rank histograms and coverage by level. Honest draws give level bars and follow the "
         "diagonal; a U shape means intervals that are too narrow. The grey band is chance for "
-        f"independent fields; these share their parameters in groups of {SIBLINGS}, so stray more.",
+        f"independent ones; these share their parameters in groups of {SIBLINGS}, so stray more.",
     )
     rows = [
-        {"quantity": name, "fields": count}
+        {"quantity": name, "from": label}
         | {f"{level}% interval": f"{found[f'coverage{level}_{name}']:.1%}" for level in LEVELS}
-        for count, found in ((1, scores(table)), (SIBLINGS, scores(assessment.combined)))
+        for label, own in assessment.tables.items()
+        for found in [scores(own)]
         for name in names
     ]
     report.table(pd.DataFrame(rows), "Coverage; that of θ is averaged over distance.")
@@ -115,4 +113,4 @@ def _add_curves(report: Report, last: Checkpoint) -> None:
     axes.axvline(steps[validation.argmin()], color="grey", linestyle=":", label="weights kept")
     axes.set(xlabel="step", ylabel="loss")
     axes.legend()
-    report.figure(figure, "The validation fields have seeds of their own, as the held-out ones do.")
+    report.figure(figure, "The validation data have seeds of their own, as the held-out ones do.")

@@ -12,8 +12,8 @@ MAX_CHI_SITES, MAX_SIMULATED_SITES, MAX_SIMULATED_VALUES = 1_000, 2_500, 250_000
 MAX_GIVEN_SITES, MAX_GIVEN_ROWS = 1_000, 16
 
 
-def _nested(depth: int) -> dict[str, Any]:
-    return {"type": "array", "items": _nested(depth - 1)} if depth else {"type": "number"}
+def _nested(depth: int, entry: Any = "number") -> dict[str, Any]:
+    return {"type": "array", "items": _nested(depth - 1, entry)} if depth else {"type": entry}
 
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
@@ -60,6 +60,41 @@ class EstimateReply(BaseModel):
     unlike_training: list[bool]
     at_prior_edge: list[bool]
     flag_reason: list[str]
+
+
+class SitesEstimateRequest(Request):
+    values: Annotated[list[Any], WithJsonSchema(_nested(2, ["number", "null"]))] = Field(
+        description="By (time, site), in any units and in the order of time; null is a gap."
+    )
+    sites: list[tuple[float, float]] = Field(description="[x, y] or [lon, lat] a site.")
+    lonlat: bool = Field(
+        False, description="Whether the sites are in degrees. Range is then in km."
+    )
+    draws: int = Field(DEFAULT_DRAWS, ge=2, le=MAX_DRAWS)
+    seed: Seed = 0
+
+
+class SitesEstimateReply(BaseModel):
+    """One posterior. Each of the `parameters` in /metadata has its draws, as `range` has, and its
+    `_mean`, `_low` and `_high`. So has the curve, `theta` for maxima and `chi_q` for a series."""
+
+    model_config = ConfigDict(extra="allow")
+
+    range: list[float]
+    range_mean: float
+    range_low: float
+    range_high: float
+    distance: list[float]
+    flagged: bool
+    unlike_training: bool
+    at_prior_edge: bool
+    flag_reason: str
+    largest_distance: float
+    sites: int
+    rows: int
+    effective_rows: int = Field(description="Fewer than `rows` where a series has memory.")
+    wider_prior: str = Field(description="At an edge of the prior, the `train` command to run.")
+    warnings: list[str]
 
 
 class Places(Request):

@@ -15,7 +15,7 @@ from pydantic_core import to_json
 from tailfield import __version__
 from tailfield.data.memory.limits import require_at_most
 from tailfield.errors import InputError, RunError, memory_shortage
-from tailfield.platform.predictors import FitPredictor, NetworkPredictor
+from tailfield.platform.predictors import FitPredictor, NetworkPredictor, Predictor, SitesPredictor
 from tailfield.platform.serving import fit_answers, messages
 from tailfield.platform.serving.guard import MAX_BODY_BYTES, Guard
 
@@ -33,7 +33,7 @@ class Worker:
         return asyncio.get_running_loop().run_in_executor(self.pool, function, *arguments)
 
 
-def base_app(predictor: NetworkPredictor | FitPredictor, token_hash: bytes | None) -> FastAPI:
+def base_app(predictor: Predictor, token_hash: bytes | None) -> FastAPI:
     """The guard, errors as one sentence, and the routes that every model has."""
     app = FastAPI(
         title=f"Tailfield {predictor.kind}",
@@ -84,6 +84,14 @@ def answer_batch(predictor: NetworkPredictor, questions: Sequence[Question]) -> 
         _reply(**predictor.answer(part, request.draws, request.seed, request.spacing))
         for part, (_, request) in zip(parts, questions, strict=True)
     ]
+
+
+def add_sites_routes(app: FastAPI, predictor: SitesPredictor, work: Worker) -> None:
+    @app.post("/estimate", response_model=messages.SitesEstimateReply)
+    async def estimate(request: messages.SitesEstimateRequest) -> Response:
+        """One posterior for the whole data set: that of `tailfield estimate`."""
+        given = vars(request)
+        return await work(lambda: _reply(**predictor.predict(given, given)))
 
 
 def add_fit_routes(app: FastAPI, predictor: FitPredictor, work: Worker) -> None:

@@ -11,7 +11,7 @@ from tailfield.cluster.internals import keep_replica_on_loopback
 from tailfield.cluster.runtime import connect
 from tailfield.cluster.worker import hide_unreserved_gpus
 from tailfield.errors import InputError, RunError
-from tailfield.platform.predictors import NetworkPredictor, open_predictor
+from tailfield.platform.predictors import FitPredictor, SitesPredictor, open_predictor
 from tailfield.platform.serving.address import Address
 from tailfield.platform.serving.guard import MAX_AT_WORK
 from tailfield.platform.serving.routes import (
@@ -19,6 +19,7 @@ from tailfield.platform.serving.routes import (
     Worker,
     add_fit_routes,
     add_network_routes,
+    add_sites_routes,
     answer_batch,
     base_app,
 )
@@ -76,8 +77,11 @@ class Replica:
 
         predictor, work = self.predictor, Worker()
         app = base_app(predictor, self.token_hash)
-        if not isinstance(predictor, NetworkPredictor):
+        if isinstance(predictor, FitPredictor):
             add_fit_routes(app, predictor, work)
+            return app
+        if isinstance(predictor, SitesPredictor):
+            add_sites_routes(app, predictor, work)
             return app
 
         # A batch is whatever arrived while the last one ran, so a lone client never waits.

@@ -1,6 +1,7 @@
 """`estimate`: a network's posteriors as NetCDF, with a report beside the file."""
 
 import hashlib
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,21 +12,24 @@ from tailfield.data.outputs import STAMP_ATTRIBUTE, Output
 from tailfield.data.records.observations import Observations
 from tailfield.diagnostics.posterior_scores import parameter_rows, scores
 from tailfield.errors import InputError
-from tailfield.estimators.networks.estimates import as_dataset
-from tailfield.estimators.networks.gridded import gridded
-from tailfield.estimators.networks.network import Network
-from tailfield.estimators.networks.prior import PARAMETERS
+from tailfield.estimators.networks.contract import PARAMETERS
+from tailfield.estimators.networks.trained import TrainedNetwork
 from tailfield.feedback import warn
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.reports.estimates import estimates_report, headline
-from tailfield.platform.reports.training import network_name
+from tailfield.platform.reports.page import Report
+from tailfield.platform.reports.site_estimates import site_estimates_report
 from tailfield.platform.tracking import Tracker
 
+_REPORTS: dict[str, Callable[..., Report]] = {
+    "grid": estimates_report,
+    "sites": site_estimates_report,
+}
 _MOST_SCORED_DRAWS = 2_000  # The energy score takes every pair of draws.
 
 
 def run_estimate(
-    network: Network,
+    network: TrainedNetwork,
     observations: Observations,
     path: Path,
     force: bool,
@@ -38,19 +42,19 @@ def run_estimate(
     settings |= {"network_sha256": _digest(network), "data_sha256": observations.digest()}
     output = Output(path, "estimate", settings, force, is_folder=False)
     page = _claim_page(output)
-    data = gridded(observations, network, margins)
-    run = tracker.start("estimate", network_name(network.spec), settings)
-    estimates = as_dataset(network, observations, data, draws, seed)
+    data = network.read(observations, margins)
+    run = tracker.start("estimate", network.prior.title, settings)
+    estimates = network.dataset(observations, data, draws, seed)
     estimates.attrs |= {STAMP_ATTRIBUTE: output.stamp, "tailfield_version": __version__}
     estimates.attrs |= {name: str(value) for name, value in settings.items()}
-    report = estimates_report(network.spec, data, estimates)
+    report = _REPORTS[network.spec.kind](network.spec, data, estimates)
     report.text(f"The draws are in {path.name} ({output.stamp}).")
     with output.staged() as draft:
         estimates.to_netcdf(draft, engine="netcdf4")
         report.write(draft.parent).replace(page)
-    summary = headline(estimates)
+    summary = headline(estimates, network.prior.names)
     parameters = {name: mean for name, (mean, _, _) in summary.items()}
-    metrics = {"fields": len(data.fields), "flagged": float(estimates["flagged"].mean())}
+    metrics = data.sizes | {"flagged": float(estimates["flagged"].mean())}
     metrics |= _against_truth(estimates, observations)
     for file in (path, page):
         run.artifacts(file)
@@ -63,7 +67,7 @@ def run_estimate(
         run_id=run.id,
         output=path,
         warnings=tuple(report.warnings),
-        extra={"report": page},
+        extra={"report": page, "wider_prior": estimates.attrs["wider_prior"] or None},
     )
 
 
@@ -81,7 +85,7 @@ def _claim_page(output: Output) -> Path:
     return page
 
 
-def _digest(network: Network) -> str:
+def _digest(network: TrainedNetwork) -> str:
     digest = hashlib.sha256(network.spec.model_dump_json().encode())
     for tensor in network.weights.state_dict().values():
         digest.update(tensor.cpu().numpy().tobytes())
@@ -89,7 +93,9 @@ def _digest(network: Network) -> str:
 
 
 def _against_truth(estimates: xr.Dataset, observations: Observations) -> dict[str, float]:
-    """Scores of the parameters, where the data carry `true_range` and `true_smoothness`."""
+    """Scores of the parameters, where each field carries `true_range` and `true_smoothness`."""
+    if "time" not in estimates.dims:
+        return {}
     labels = [observations.labels.get(f"true_{name}", np.array("")) for name in PARAMETERS]
     if any(label.dtype.kind not in "fi" or not np.isfinite(label).all() for label in labels):
         return {}

@@ -12,23 +12,20 @@ from tailfield.data.memory.limits import require_memory
 from tailfield.data.outputs import Output
 from tailfield.diagnostics.calibration import Assessment
 from tailfield.errors import InputError
+from tailfield.estimators.networks.contract import TrainingSpec
 from tailfield.estimators.networks.heads import HEADS
-from tailfield.estimators.networks.network import Network
-from tailfield.estimators.networks.spec import NetworkSpec
-from tailfield.estimators.networks.storage import save_network
+from tailfield.estimators.networks.storage import KINDS, save_network
 from tailfield.estimators.networks.training import Checkpoint
 from tailfield.feedback import progress, say, warn
 from tailfield.platform.outcome import Outcome
 from tailfield.platform.pyfunc import write_model_card
 from tailfield.platform.reports.page import REPORT_FILE
-from tailfield.platform.reports.training import network_name, training_report
+from tailfield.platform.reports.training import training_report
 from tailfield.platform.tracking import Run, Tracker
-
-_BYTES_A_CELL_IN_A_STEP = 20_000  # A batch's maps and their gradients.
 
 
 def run_train(
-    spec: NetworkSpec,
+    spec: TrainingSpec,
     path: Path,
     force: bool,
     workers: int,
@@ -43,15 +40,18 @@ def run_train(
     with open_training(path, spec, force) as store:
         earlier = store.checkpoint()
         first = 0 if earlier is None else earlier.step
-        say(f"Training for {network_name(spec)}: {spec.fields:,} fields, {spec.steps:,} steps.")
-        run = tracker.start("train", network_name(spec), spec.options() | {"workers": workers})
+        say(
+            f"Training for {spec.prior.title}: {spec.fields:,} {spec.prior.noun}s, "
+            f"{spec.steps:,} steps."
+        )
+        run = tracker.start("train", spec.prior.title, spec.options() | {"workers": workers})
         if earlier is not None:
             say(f"Resuming from the checkpoint at step {first}.")
             _log_checks(run, earlier.curves.tolist())
         with _watching(run, spec) as on_check:
             trained = train_on_ray(spec, store, on_check, workers, address, device)
-        say("Checking the network on held-out fields.")
-        network = Network.calibrated(spec, trained.last, trained.calibration)
+        say(f"Checking the network on held-out {spec.prior.noun}s.")
+        network = KINDS[spec.kind].calibrated(spec, trained.last, trained.calibration)
         assessment = Assessment.of(network, trained.report)
         report, metrics = training_report(spec, trained.last, assessment), assessment.metrics()
         step = trained.last.step
@@ -75,20 +75,18 @@ def run_train(
     )
 
 
-def _check(spec: NetworkSpec, workers: int, compute: Compute, device: str) -> None:
+def _check(spec: TrainingSpec, workers: int, compute: Compute, device: str) -> None:
     if spec.method not in HEADS:
         raise InputError(
             f"{spec.method} has no network to train; use --method {', '.join(HEADS)}, "
             "or compare it in a study."
         )
     check_device(device, compute)
-    cells = spec.prior.grid[0] * spec.prior.grid[1]
-    needed = cells * (4 * spec.fields * (workers + 1) + _BYTES_A_CELL_IN_A_STEP)
-    require_memory(needed, "Training", "use a smaller --grid or fewer --fields")
+    require_memory(spec.memory(workers), "Training", spec.to_save_memory)
 
 
 @contextmanager
-def _watching(run: Run, spec: NetworkSpec) -> Iterator[Callable[[Checkpoint], None]]:
+def _watching(run: Run, spec: TrainingSpec) -> Iterator[Callable[[Checkpoint], None]]:
     """Log each check. Progress counts from the first, so that Ray's start does not skew it."""
     with ExitStack() as stack:
         advance: Callable[[int], None] | None = None

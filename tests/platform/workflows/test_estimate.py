@@ -27,6 +27,7 @@ def test_the_file_holds_the_networks_draws_and_the_report_the_madogram(estimate)
     errors = found["range"].mean("draw") - truth["true_range"]
     assert ran.json["metrics"]["mse_range"] == pytest.approx(float((errors**2).mean()), rel=1e-4)
     assert found.attrs["fields_agree"] == 0 and "only an average" in ran.err
+    assert ran.json["wider_prior"] is None
     assert "F-madogram" in Path(ran.json["report"]).read_text()
 
 
@@ -57,6 +58,8 @@ def test_a_flag_is_in_the_file_and_in_words(estimate):
     found = xr.load_dataset("estimates.nc")
     assert found["flagged"].item() and "prior's upper edge" in found["flag_reason"].item()
     assert "train with a wider --range" in ran.err and "combined_range" not in found
+    command = "tailfield train --process brown-resnick --grid 10x8 --extent 0,9 --range 0.5,20 "
+    assert command in ran.err and found.attrs["wider_prior"].startswith(command)
 
 
 def test_bad_input_gets_one_sentence_and_writes_nothing(estimate, tailfield):

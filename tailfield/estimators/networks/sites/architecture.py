@@ -1,0 +1,78 @@
+"""A dense trunk, and a generative head that draws around the anchor.
+
+With the anchor's z₀ and Cholesky factor L, a draw is z = z₀ + L g(s, ε) on the logit scale of the
+prior's box. The energy score is taken of g, so a small record and a large one weigh alike.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from tailfield.estimators.networks.architecture import SUMMARY_SIZE
+from tailfield.estimators.networks.contract import Encoder
+from tailfield.estimators.networks.energy import energy_score
+from tailfield.estimators.networks.heads import GenerativeHead, Generator
+from tailfield.estimators.networks.sites.prior import SitesPrior
+from tailfield.estimators.networks.sites.summary import BELOW_DIAGONAL, SIZE
+
+FRAME = (4, 4, 6)
+_WIDTH, _ROUNDS = 64, 3
+
+
+class Dense(nn.Module):
+    """Its output is followed by the anchor's frame, unchanged."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(
+            nn.Linear(SIZE, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, SUMMARY_SIZE), nn.SiLU()
+        )
+
+    def forward(self, pooled: Tensor) -> Tensor:
+        return torch.cat([self.layers(pooled), pooled[:, : sum(FRAME)]], dim=1)
+
+
+class SitesTrunk(Encoder):
+    def __init__(self) -> None:
+        super().__init__()
+        self.dense = Dense()
+
+
+class AnchoredHead(GenerativeHead):
+    def __init__(self, prior: SitesPrior) -> None:
+        super().__init__(prior)
+        size = len(prior.names)
+        self.generator, self.log_scale = Generator(size, size), nn.Linear(SUMMARY_SIZE, size)
+        self.widening = nn.Buffer(torch.ones(size))
+        below = torch.zeros(FRAME[2], 4, 4)
+        below[range(len(below)), *BELOW_DIAGONAL] = 1
+        self.slots = prior.slots
+        self.below = nn.Buffer(below[:, self.slots][:, :, self.slots], persistent=False)
+
+    def unit_draws(self, summary: Tensor, noise: Tensor) -> Tensor:
+        centre, factor = self._frame(summary)
+        middle, own = (self._steps(summary, at) @ factor.mT for at in (0 * noise[:, :1], noise))
+        return torch.sigmoid(centre[:, None] + middle + self.widening * (own - middle))
+
+    def calibrate(self, summary: Tensor, noise: Tensor, parameters: Tensor, theta: Tensor) -> None:
+        """Errors have heavy tails here, so one round does not reach the level."""
+        for _ in range(_ROUNDS):
+            super().calibrate(summary, noise, parameters, theta)
+
+    def loss(self, summary: Tensor, noise: Tensor, parameters: Tensor, theta: Tensor) -> Tensor:
+        centre, factor = self._frame(summary.detach())
+        offset = (self.unit(parameters).logit(1e-5) - centre)[..., None]
+        truth = torch.linalg.solve_triangular(factor, offset, upper=False)[..., 0]
+        return energy_score(self._steps(summary, noise), truth)
+
+    def _steps(self, summary: Tensor, noise: Tensor) -> Tensor:
+        """The scale is apart, since coarse rounding can put the truth far from the anchor."""
+        hidden = summary[:, :SUMMARY_SIZE]
+        scale = self.log_scale(hidden).clamp(-3, 4).exp() * (self.width > 0)
+        return scale[:, None] * self.generator(hidden, noise)
+
+    def _frame(self, summary: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of `summary.frame`."""
+        centre, diagonal, slants = summary[:, SUMMARY_SIZE:].split(FRAME, dim=1)
+        unit = torch.eye(len(self.slots), device=summary.device)
+        rows = unit + torch.tensordot(slants.sinh(), self.below, 1)
+        return 2 * centre[:, self.slots], (diagonal[:, self.slots, None] - 1).exp() * rows

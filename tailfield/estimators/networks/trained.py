@@ -1,0 +1,127 @@
+"""What every trained network does: it is calibrated, encodes examples, draws and flags."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import torch
+import xarray as xr
+
+from tailfield.data.records.observations import Observations
+from tailfield.errors import InputError
+from tailfield.estimators.networks.chunks import Stream, chunks, simulate_stream
+from tailfield.estimators.networks.contract import BoxPrior, TrainingSpec
+from tailfield.estimators.networks.fields import Fields
+from tailfield.estimators.networks.limits import Flags, Limits
+from tailfield.estimators.networks.noise import even_noise
+from tailfield.estimators.networks.posterior import DEFAULT_DRAWS, Posterior
+from tailfield.estimators.networks.training import Checkpoint, learn
+from tailfield.estimators.networks.weights import Weights
+from tailfield.estimators.on_device import repeatable
+
+if TYPE_CHECKING:
+    from tailfield.estimators.networks.combining import Combined
+
+_FIXED_NOISE = even_noise(256, 0)  # So that flags depend on no seed and no number of draws.
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedNetwork:
+    """`tables` names the fields after `weights`: dataclasses of arrays, which are stored with it.
+    A network that `combines` gives one posterior from several examples."""
+
+    spec_type: ClassVar[type[TrainingSpec]]
+    format_version: ClassVar[int]
+    tables: ClassVar[dict[str, Any]] = {"limits": Limits}
+    combines: ClassVar[bool] = False
+
+    spec: TrainingSpec
+    weights: Weights
+    limits: Limits
+
+    @classmethod
+    def train(cls, spec: TrainingSpec, device: torch.device | str = "cpu") -> Self:
+        """Simulate and train in this process. `tailfield train` gives the same network on Ray."""
+        plan = chunks(spec, Stream.VALIDATION, Stream.TRAINING)
+        *_, last = learn(spec, (chunk.simulate(spec) for chunk in plan), device=device)
+        return cls.calibrated(spec, last, simulate_stream(spec, Stream.CALIBRATION))
+
+    @classmethod
+    def calibrated(cls, spec: TrainingSpec, last: Checkpoint, fields: Fields) -> Self:
+        """The best weights of a run, calibrated on `fields`, which it must not have seen."""
+        weights = Weights(spec)
+        weights.load_state_dict(last.best)
+        pooled = _encode(spec, weights, fields.values)
+        with torch.no_grad():
+            tensor = weights.head.low.new_tensor
+            given = map(tensor, (_FIXED_NOISE, fields.parameters, fields.theta))
+            weights.head.calibrate(weights.trunk.dense(tensor(pooled)), *given)
+        return cls(spec, weights, **cls._tabulate(fields, pooled, _positions(weights, pooled)))
+
+    @classmethod
+    def _tabulate(cls, fields: Fields, pooled: np.ndarray, positions: np.ndarray) -> dict[str, Any]:
+        return {"limits": Limits.set_on(pooled, positions)}
+
+    @property
+    def prior(self) -> BoxPrior:
+        return self.spec.prior
+
+    def read(self, observations: Observations, margins: str = "none") -> Any:
+        """The data as this network takes them, with their `sizes`; or a refusal."""
+        raise NotImplementedError
+
+    def dataset(self, observations: Observations, data: Any, draws: int, seed: int) -> xr.Dataset:
+        """What `tailfield estimate` writes. The attribute `warnings` holds a sentence a line."""
+        raise NotImplementedError
+
+    def encode(self, examples: np.ndarray) -> np.ndarray:
+        """The pooled vectors of checked examples, a row each."""
+        return _encode(self.spec, self.weights, examples)
+
+    @torch.no_grad()
+    def posterior(
+        self, pooled: np.ndarray, draws: int = DEFAULT_DRAWS, seed: int = 0, widening: float = 1.0
+    ) -> Posterior:
+        """Every example gets the same noise, so its draws depend on nothing but it and the seed."""
+        if draws < 1 or seed < 0:
+            raise InputError("Ask for at least one draw, and give a seed of 0 or more.")
+        head, tensor = self.weights.head, self.weights.head.low.new_tensor
+        noise = tensor(widening * even_noise(draws, seed))
+        with repeatable(self.weights.device):
+            summaries = [self.weights.trunk.dense(tensor(row[None])) for row in pooled]
+            parameters = torch.cat([head(summary, noise) for summary in summaries]).cpu().numpy()
+            curves = [c for summary in summaries if (c := head.theta(summary, noise)) is not None]
+            if not curves:
+                return Posterior.from_parameters(parameters, self.prior)
+            return Posterior(parameters, torch.cat(curves).cpu().numpy(), self.prior.distances)
+
+    def positions(self, pooled: np.ndarray) -> np.ndarray:
+        return _positions(self.weights, pooled)
+
+    def flags(self, pooled: np.ndarray) -> Flags:
+        return self.limits.flags(pooled, self.positions(pooled), self.prior)
+
+    def combined(self, pooled: np.ndarray, draws: int = DEFAULT_DRAWS, seed: int = 0) -> Combined:
+        """One posterior for independent examples of one process."""
+        raise NotImplementedError
+
+
+@torch.no_grad()
+def _encode(spec: TrainingSpec, weights: Weights, examples: np.ndarray) -> np.ndarray:
+    """A pass an example: kernels round by the batch's size."""
+    tensor = weights.head.low.new_tensor
+    with repeatable(weights.device):
+        rows = [weights.trunk.pooled_one(spec.inputs(tensor(example))) for example in examples]
+        return torch.cat(rows).cpu().numpy()
+
+
+@torch.no_grad()
+def _positions(weights: Weights, pooled: np.ndarray) -> np.ndarray:
+    """Each example's posterior mean on the unit box."""
+    head, tensor = weights.head, weights.head.low.new_tensor
+    with repeatable(weights.device):
+        summaries, noise = weights.trunk.dense(tensor(pooled)), tensor(_FIXED_NOISE)
+        means = [head(block, noise).mean(dim=1) for block in summaries.split(256)]
+        return head.unit(torch.cat(means)).cpu().numpy()

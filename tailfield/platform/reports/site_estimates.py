@@ -1,0 +1,110 @@
+"""The report of `estimate` for any sites: one posterior, and its curve beside the data's pairs."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tailfield.diagnostics.madogram import madogram_theta
+from tailfield.estimators.empirical import (
+    joint_exceedances,
+    levels_of_pairs,
+    overlap_enough,
+)
+from tailfield.estimators.networks.sites.record import Record
+from tailfield.estimators.networks.sites.spec import SitesSpec
+from tailfield.platform.reports.estimates import headline, parameter_findings
+from tailfield.platform.reports.maps import site_map
+from tailfield.platform.reports.page import Report, panels
+
+_MOST_PAIRS, _GROUPS = 5_000, 20
+_BLUE = "#1f77b4"
+
+
+def site_estimates_report(spec: SitesSpec, data: Record, estimates: xr.Dataset) -> Report:
+    prior, sizes = spec.prior, data.sizes
+    gaps, reason = 1 - data.ranked.seen.mean(), estimates["flag_reason"].item()
+    findings = [
+        f"The data have {sizes['sites']:,} sites, {sizes['rows']:,} rows and {gaps:.0%} gaps.",
+        *(line.capitalize() for line in parameter_findings(estimates, prior.names)),
+    ]
+    if prior.threshold is not None and data.memory == 1:
+        findings.append("The series shows no memory, so its rows are taken as independent.")
+    findings.append(f"Flagged: {reason}." if reason else "The data set is not flagged.")
+    title = f"Estimates by a network for {prior.title}"
+    report = Report(title, findings, estimates.attrs["warnings"].splitlines())
+    report.section("Dependence")
+    _add_curve(report, prior.threshold, data, estimates)
+    report.section("Parameters")
+    _add_parameters(report, spec, data, estimates)
+    report.section("Record")
+    _add_record(report, data)
+    return report
+
+
+def _add_curve(report: Report, q: float | None, data: Record, estimates: xr.Dataset) -> None:
+    name, label = ("theta", "θ") if q is None else ("chi_q", f"χ at the level {q:g}")
+    distances, empirical = _pairs(data, q)
+    figure, (axes,) = panels(height=4.2, width=8)
+    axes.scatter(distances, empirical, s=5, color="0.7", linewidths=0, label="pairs of sites")
+    groups = np.array_split(np.argsort(distances), min(_GROUPS, max(len(distances), 1)))
+    means = [[column[group].mean() for group in groups] for column in (distances, empirical)]
+    band = (estimates[f"{name}_{end}"] for end in ("low", "high"))
+    axes.fill_between(estimates["distance"], *band, color=_BLUE, alpha=0.25, label="95% band")
+    axes.plot(estimates["distance"][1:], estimates[name][1:], color=_BLUE, label="network")
+    axes.scatter(*means, s=22, color="black", label="means of pairs", zorder=3)
+    axes.set(xlabel=f"distance ({estimates['distance'].attrs['units']})", ylabel=label)
+    axes.set(xlim=(0, data.largest_distance), ylim=(0.98, 2.3) if q is None else (0, 1))
+    axes.legend(loc="lower right" if q is None else "upper right", ncols=2)
+    meaning = (
+        "θ is 1 where two sites are always extreme together, and 2 where they are independent. "
+        "The pairs' values are from the F-madogram, which assumes no process."
+        if q is None
+        else "χ is the chance that one site passes the level if another does."
+    )
+    report.figure(figure, f"{meaning} The pairs share their rows, so they err together.")
+
+
+def _pairs(data: Record, q: float | None) -> tuple[np.ndarray, np.ndarray]:
+    values, pairs = data.observations.values, np.array(np.triu_indices(len(data.ranked.seen), 1))
+    some = np.random.default_rng(0).permutation(pairs.shape[1])[:_MOST_PAIRS]
+    some = some[overlap_enough(values, *pairs[:, some])]
+    if q is None:
+        return data.distances[some], madogram_theta(values, *pairs[:, some])
+    levels, first, second = levels_of_pairs(values, *pairs[:, some])
+    both, either = joint_exceedances(levels, first, second, q)
+    return data.distances[some][either > 0], both[either > 0] / either[either > 0]
+
+
+def _add_parameters(report: Report, spec: SitesSpec, data: Record, estimates: xr.Dataset) -> None:
+    names, box = spec.prior.names, spec.prior.box.copy()
+    box[:, 0] *= data.largest_distance
+    figure, axes = panels(len(names), height=2.8)
+    for name, panel, ends in zip(names, axes, box.T, strict=True):
+        panel.hist(estimates[name], bins=25, color=_BLUE)
+        for end in ends:
+            panel.axvline(end, color="grey", linestyle=":")
+        panel.set(xlabel=_with_unit(estimates, name), yticks=[])
+    report.figure(figure, "The posterior's draws. Dotted lines mark the ends of the uniform prior.")
+    rows: list[Any] = [
+        (_with_unit(estimates, name), *found, *ends)
+        for (name, found), ends in zip(headline(estimates, names).items(), box.T, strict=True)
+    ]
+    columns = ["parameter", "mean", "2.5%", "97.5%", "prior from", "prior to"]
+    caption = "The intervals allow for unknown margins, gaps and ties, but not for a wrong process."
+    report.table(pd.DataFrame(rows, columns=columns), caption)
+
+
+def _with_unit(estimates: xr.Dataset, name: str) -> str:
+    unit = estimates[name].attrs.get("units")
+    return f"{name} ({unit})" if unit else name
+
+
+def _add_record(report: Report, data: Record) -> None:
+    seen, (figure, (left, right)) = data.ranked.seen, panels(2)
+    dots = site_map(left, data.observations.sites, seen.sum(axis=1), "Sites", vmin=0)
+    figure.colorbar(dots, ax=left, label="values")
+    right.plot(np.arange(1, seen.shape[1] + 1), seen.sum(axis=0), color=_BLUE, lw=1)
+    right.set(title="Sites with a value", xlabel="row", ylim=(0, 1.05 * len(seen)))
+    report.figure(figure, "Each pair of sites is ranked on the rows that both have.")
