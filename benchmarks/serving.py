@@ -41,7 +41,7 @@ def running(model: Path | str, token: str = "") -> Iterator[tuple[int, subproces
             server.communicate(timeout=120)
 
 
-def _client(port: int, body: bytes, count: int) -> list[tuple[int, float]]:
+def client(port: int, body: bytes, count: int) -> list[tuple[int, float]]:
     """Status and seconds of each of `count` requests, sent in turn on one connection."""
     found = []
     with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
@@ -57,7 +57,7 @@ def _client(port: int, body: bytes, count: int) -> list[tuple[int, float]]:
 def _load(port: int, body: bytes, clients: int) -> Row:
     with ThreadPoolExecutor(clients) as pool:
         jobs = [(port, body, _REQUESTS // clients)] * clients
-        cost = measure(lambda: list(pool.map(lambda job: _client(*job), jobs)), per=_REQUESTS)
+        cost = measure(lambda: list(pool.map(lambda job: client(*job), jobs)), per=_REQUESTS)
     statuses, seconds = np.concatenate(cost.result).T
     median, slow = 1e3 * np.quantile(seconds, [0.5, 0.95])
     return Row(
@@ -84,6 +84,6 @@ def bench_serving() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         save_network(network, Path(folder))
         with running(folder) as (port, _):
-            _client(port, body, 20)
+            client(port, body, 20)
             for clients in (1, 32):
                 yield _load(port, body, clients)
