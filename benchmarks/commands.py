@@ -51,17 +51,21 @@ def bench_small_fit():
         yield Row("Python, importing torch, numba, xarray and matplotlib", cost)
 
 
-def analysis_row(what, truth, data):
+def analysis_row(what, truth, data, target="10 min"):
     with folder_with(data) as folder:
         cost = measure(lambda: command(folder, "analyze", "data.nc"), own=False)
         error = chi_rmse(tailfield.load(folder / "analysis").model, truth, data.sites)
     spec = cost.result["spec"]
     note = f"chose {spec['process']}, {spec['warp']}, by {spec['method']}; χ error {error:.4f}"
-    return Row(f"`analyze`, 10,000 sites, {what}", cost, target="10 min", note=note)
+    return Row(f"`analyze`, 10,000 sites, {what}", cost, target=target, note=note)
 
 
 def bench_analyze_events():
     yield analysis_row("250 events on their own scale", *case(10_000))
+
+
+def bench_analyze_max_risk():
+    yield analysis_row("250 max-risk events", *case(10_000, risk="max"), "240 s")
 
 
 def in_millimetres(data, times):
@@ -74,7 +78,7 @@ def bench_analyze_days():
     days = days[days.month.isin([6, 7, 8])].to_numpy()
     truth, data = case(10_000, len(days))
     data = replace(data, values=len(data.sites) * data.values)
-    yield analysis_row("20 summers of days", truth, in_millimetres(data, days))
+    yield analysis_row("20 summers of days", truth, in_millimetres(data, days), "180 s, 4 GB")
 
 
 def bench_analyze_maxima():

@@ -13,6 +13,7 @@ from tailfield.diagnostics.recovery import chi_rmse
 from tailfield.estimators.binned.likelihood import _cubics
 
 OPTIONS = {"process": "gaussian-scale-mixture", "nugget": True, "warp": "arch3"}
+REAL_TARGET = "120 s, 4 GB"
 
 
 def record(name):
@@ -47,9 +48,29 @@ def bench_binned_irish_rain():
         )
 
 
-def bench_analyze_snowdonia():
-    if path := record("snowdonia_precip"):
+def analysis_rows(name, what, target, *options):
+    """One row, or none where the record is not at hand."""
+    if path := record(name):
         with tempfile.TemporaryDirectory() as folder:
-            cost = measure(lambda: command(folder, "analyze", str(path)), own=False)
+            cost = measure(lambda: command(folder, "analyze", str(path), *options), own=False)
+        metrics = cost.result["metrics"]
         note = f"chose {cost.result['spec']['process']}, {cost.result['best']}"
-        yield Row("`analyze`, Snowdonia, 100 sites × 3,600 rows", cost, target="90 s", note=note)
+        note += f"; {metrics['replicates']} replicates; worst back-test factor "
+        note += f"{metrics['joint_factor_worst']:.2f}" if "joint_factor_worst" in metrics else "-"
+        yield Row(f"`analyze`, {what}", cost, target=target, note=note)
+
+
+def bench_analyze_snowdonia():
+    yield from analysis_rows("snowdonia_precip", "Snowdonia, 100 sites × 3,600 rows", "90 s")
+
+
+def bench_analyze_irish_rain():
+    yield from analysis_rows("ireland_rain", "Irish rain, 546 gauges × 30,681 days", REAL_TARGET)
+
+
+def bench_analyze_pacific_series():
+    yield from analysis_rows("pacific_sst", "the Pacific, 2,261 cells × 399 months", REAL_TARGET)
+
+
+def bench_analyze_pacific_maxima():
+    yield from analysis_rows("pacific_sst", "the Pacific, `--maxima`", REAL_TARGET, "--maxima")
