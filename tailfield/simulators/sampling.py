@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -48,10 +48,18 @@ def approximation(attributes: Mapping[str, str | float]) -> tuple[str, ...]:
 
 
 def _refuse_coincident(sites: Sites) -> None:
-    order = np.lexsort(sites.coords.T)
-    if len(same := np.flatnonzero(~np.diff(sites.coords[order], axis=0).any(1))):
-        first, second = sites.shown[order[same[0] : same[0] + 2]]
+    if same := _coincident(np.asarray(sites.coords, float).tobytes()):
+        first, second = sites.shown[same]
         raise InputError(f"The sites {first} and {second} lie at one place; remove one of them.")
+
+
+@lru_cache(maxsize=1)  # A network's fields each have a sampler of their own, on the same sites.
+def _coincident(places: bytes) -> list[int]:
+    """Two sites at one place, or none."""
+    coords = np.frombuffer(places).reshape(-1, 2)
+    order = np.lexsort(coords.T)
+    same = np.flatnonzero(~np.diff(coords[order], axis=0).any(1))
+    return order[same[0] : same[0] + 2].tolist() if len(same) else []
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,17 @@ import numpy as np
 from numba import njit
 
 from tailfield.simulators.gaussian.base import GaussianField
-from tailfield.simulators.gaussian.neighbourhoods import group_factors, solve_transposed
+from tailfield.simulators.gaussian.neighbourhoods import (
+    factors_from_table,
+    group_factors,
+    solve_transposed,
+)
 
 Line = tuple[float, float, float]  # A candidate's offset, scale and slope.
 
 
 class Screen(NamedTuple):
-    """For each site: its group, γ to the others in it, and the factor of V on them."""
+    """For each site: its group, γ to the others in it, and the lower factor of V on them."""
 
     groups: np.ndarray
     gamma: np.ndarray
@@ -26,6 +30,9 @@ class Screen(NamedTuple):
 
 
 def make_screen(field: GaussianField, groups: np.ndarray) -> Screen:
+    if (table := field.gamma.table) is not None:
+        gamma, factors = factors_from_table(table, field.gamma.start, groups, field.unit_variance)
+        return Screen(groups, gamma, factors, field.unit_variance)
     within = field.gamma.within(groups)
     factors = group_factors(within, field.unit_variance)
     return Screen(groups, within[:, 1:, 0].copy(), factors, field.unit_variance)
@@ -76,7 +83,9 @@ def complete(
     """
     offset, scale, slope = line
     weights = _kriging_weights(screen, j, noise, field)
-    pull = np.sum(weights * screen.gamma[j]) - field[j]
+    pull = -field[j]
+    for a in range(len(weights)):
+        pull += weights[a] * screen.gamma[j, a]
     level = offset + scale * pull
     slope += scale * (weights.sum() - screen.unit_variance * pull)
     row = table[start[0] : start[0] + len(field)]

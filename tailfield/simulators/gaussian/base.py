@@ -54,8 +54,6 @@ class Gamma:
 
     def within(self, groups: np.ndarray) -> np.ndarray:
         """For each row of site indices, the lower triangle of γ among those sites."""
-        if self.table is not None:
-            return _read_within(self.table, self.start, groups)
         size = groups.shape[1]
         first, second = np.tril_indices(size, -1)
         found = np.zeros((len(groups), size, size))
@@ -76,18 +74,6 @@ class GaussianField(ABC):
     @abstractmethod
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Independent fields, a row each."""
-
-
-@njit(cache=True)
-def _read_within(table: np.ndarray, start: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    count, size = groups.shape
-    found = np.zeros((count, size, size))
-    for g in range(count):
-        for a in range(size):
-            row = start[groups[g, a]]
-            for b in range(a):
-                found[g, a, b] = table[row + groups[g, b]]
-    return found
 
 
 @njit(cache=True)

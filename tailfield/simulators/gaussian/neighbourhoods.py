@@ -50,18 +50,35 @@ def group_factors(within: np.ndarray, unit_variance: bool) -> np.ndarray:
             for a in range(1, m + 1):
                 for b in range(a + 1):
                     block[a, b, g] = within[first + g, a, b]
-        _factor_block(block, 1.0 if unit_variance else 0.0)
-        for g in range(lanes):
-            for a in range(m):
-                for b in range(a + 1):
-                    factors[first + g, a, b] = block[a + 1, b + 1, g]
+        _factor_block(block, unit_variance, factors[first : first + lanes])
     return factors
 
 
+@njit(cache=True, fastmath=True)
+def factors_from_table(
+    table: np.ndarray, start: np.ndarray, groups: np.ndarray, unit_variance: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """γ from each group's first site to the rest, and the lower triangles of `group_factors`,
+    where γ(s, t) is at table[start[s] + t]."""
+    count, m = len(groups), groups.shape[1] - 1
+    gamma, factors = np.empty((count, m)), np.empty((count, m, m))
+    block = np.zeros((m + 1, m + 1, _LANES))
+    for first in range(0, count, _LANES):
+        lanes = min(_LANES, count - first)
+        for g in range(lanes):
+            for a in range(1, m + 1):
+                row = start[groups[first + g, a]]
+                for b in range(a):
+                    block[a, b, g] = table[np.uint64(row + groups[first + g, b])]
+                block[a, a, g], gamma[first + g, a - 1] = 0.0, block[a, 0, g]
+        _factor_block(block, unit_variance, factors[first : first + lanes])
+    return gamma, factors
+
+
 @njit(cache=True, fastmath=True, error_model="numpy")
-def _factor_block(block: np.ndarray, unit_variance: float) -> None:
-    """Overwrite γ (site, site, group) with the factors. One group's steps must wait for each other,
-    but many groups run on vectors."""
+def _factor_block(block: np.ndarray, unit_variance: bool, factors: np.ndarray) -> None:
+    """Fill `factors` from γ by (site, site, group), which it overwrites. One group's steps must
+    wait for each other, but many groups run on vectors."""
     lanes = block.shape[2]
     rest, inverse = np.empty(lanes), np.empty(lanes)
     for b in range(1, len(block)):
@@ -77,6 +94,10 @@ def _factor_block(block: np.ndarray, unit_variance: float) -> None:
                 inverse[g] = 1 / math.sqrt(rest[g]) if free else 0.0
             for g in range(lanes):
                 block[a, b, g] = rest[g] * inverse[g]
+    for g in range(len(factors)):
+        for a in range(1, len(block)):
+            for b in range(1, a + 1):
+                factors[g, a - 1, b - 1] = block[a, b, g]
 
 
 @njit(cache=True, inline="always")
