@@ -78,16 +78,7 @@ class BrownResnick(MaxStable):
     def expansion(
         self, above: int, x: np.ndarray, y: np.ndarray, gamma: np.ndarray
     ) -> np.ndarray | None:
-        if self._has_own_law:
-            return None
-        half = np.sqrt(gamma / 2)
-        lean = np.log(y / x) / (2 * half)
-        arguments = np.stack([half + lean, half - lean])
-        shares = normal_cdf(torch.from_numpy(arguments)).numpy()
-        densities = np.exp(-0.5 * np.square(arguments[0]) - _LOG_ROOT_TWO_PI)
-        factors, rows = brown_resnick_terms(above, x, y, arguments, shares, densities)
-        rows[0] += np.log(factors)
-        return rows
+        return None if self._has_own_law else brown_resnick_terms(above, x, y, gamma)
 
 
 class Smith(BrownResnick):

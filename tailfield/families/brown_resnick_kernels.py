@@ -27,7 +27,7 @@ _MILLS_SERIES = np.polynomial.chebyshev.cheb2poly(_CHEBYSHEV.coef)[::-1].copy()
 
 
 @njit(cache=True, fastmath={"contract"}, error_model="numpy", forceinline=True)
-def _mills(t: float) -> float:
+def mills(t: float) -> float:
     """To 13 digits, for t ≥ 0."""
     unit, value = 1 / (t + _MIDDLE), 0.0
     place = (t - _MIDDLE) * unit
@@ -77,8 +77,8 @@ def _fill_terms(
     for t in range(len(terms)):
         w = a / 2 + apart[t] * over_a
         v, log_at_w = a - w, -w * w / 2 - _LOG_ROOT_TWO_PI
-        at_w, beyond_v = exp(log_at_w), ratio[t] * _mills(abs(v))
-        below_w = 1 - at_w * _mills(w)
+        at_w, beyond_v = exp(log_at_w), ratio[t] * mills(abs(v))
+        below_w = 1 - at_w * mills(w)
         below_v = at_w * beyond_v if v < 0 else 1 - at_w * beyond_v
         factor = (
             below_w * beyond_v + y[t] * over_a

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from tailfield.data.space.sites import Sites
 from tailfield.errors import InputError
-from tailfield.families import max_stable_kernels as kernels
 from tailfield.families.max_stable import MaxStable
+from tailfield.families.max_stable_kernels import extremal_t_terms
 from tailfield.families.tails import (
     bivariate_cdf,
     log_student_cdf,
@@ -100,17 +100,8 @@ class ExtremalT(PowerOfGaussian):
         return log_student_density(w, df + 1) + log_power + torch.log(y / (df * b))
 
     def expansion(self, above: int, x: np.ndarray, y: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        """In terms of q = log(y/x) / df and z = w/√(df + 1), whose law `student_tail` gives."""
         df = self.df
-        (front, cubics), q = student_tail(df), np.log(y / x) / df
-        powers = np.exp(q)
-        roots, squares, *places = kernels.student_places(powers, gamma)
-        log_squares = np.log(squares)
-        parts = q, powers, roots, log_squares, np.exp(front[0] - (df / 2 + 1) * log_squares)
-        first, second = (kernels.look_up_cubics(cubics, place) for place in places)
-        factors, rows = kernels.extremal_t_terms(above, x, y, df, front, parts, first, second)
-        rows[0] += np.log(factors)
-        return rows
+        return extremal_t_terms(above, x, y, gamma, df, *student_tail(df))
 
     def summary(self) -> dict[str, float]:
         return {"df": math.exp(self.log_df.item())}

@@ -9,10 +9,15 @@ import math
 import numpy as np
 from numba import njit
 
+from tailfield.families.brown_resnick_kernels import mills
+from tailfield.vector_math import exp, log
+
 Jet = tuple[float, float, float, float, float, float]
 
 _LEAST = 1e-200  # A smaller factor of the density has lost digits to underflow.
-_FAST = {"contract", "arcp", "nsz", "reassoc"}
+_LEAST_EXPONENT = -690.0
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+_FAST = {"contract", "arcp", "nsz"}
 _compiled = njit(cache=True, fastmath=_FAST, error_model="numpy")
 _inlined = njit(cache=True, fastmath=_FAST, error_model="numpy", forceinline=True)
 
@@ -25,8 +30,8 @@ def _exp(value: float, a: float, s: float, aa: float, cross: float, ss: float) -
 
 
 @_inlined
-def _term(above: int, x: float, y: float, first: Jet, second: Jet, cross: Jet) -> tuple[float, Jet]:
-    """A term is log D − V. Returns D, and the term's jet with log D left out of its value."""
+def _term(above: int, x: float, y: float, first: Jet, second: Jet, cross: Jet) -> Jet:
+    """The log-likelihood with this many sites above the level; NaN where it would underflow."""
     (f, fa, fs, faa, fas, fss), (g, ga, gs, gaa, gas, gss) = first, second
     by_x, by_y = 1 / x, 1 / y
     if above == 2:
@@ -41,8 +46,9 @@ def _term(above: int, x: float, y: float, first: Jet, second: Jet, cross: Jet) -
         d, da, ds, daa, das, dss, jacobian = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0
     by_d = 1 / d
     a, s = da * by_d, ds * by_d
-    return d * jacobian if d > _LEAST else math.nan, (
-        -f * by_x - g * by_y,
+    value = log(d * jacobian) - f * by_x - g * by_y
+    return (
+        value if d > _LEAST else math.nan,
         a - fa * by_x - ga * by_y,
         s - fs * by_x - gs * by_y,
         daa * by_d - a * a - faa * by_x - gaa * by_y,
@@ -52,28 +58,29 @@ def _term(above: int, x: float, y: float, first: Jet, second: Jet, cross: Jet) -
 
 
 @_compiled
-def brown_resnick_terms(
-    above: int,
-    x: np.ndarray,
-    y: np.ndarray,
-    arguments: np.ndarray,
-    shares: np.ndarray,
-    densities: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each D, and rows (value, a, aa). The arrays hold (w, v), (Φ(w), Φ(v)) and φ(w).
-
-    Along a = log γ, w has the slope v/2 and v has w/2.
-    """
-    factors, rows = np.empty(len(x)), np.empty((3, len(x)))
+def brown_resnick_terms(above: int, x: np.ndarray, y: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    """Rows (value, a, aa). Along a = log γ, w has the slope v/2 and v has w/2."""
+    rows, parts = np.empty((3, len(x))), np.empty((3, len(x)))
     for k in range(len(x)):
-        w, v, at_w = arguments[0, k], arguments[1, k], densities[k]
+        half = math.sqrt(gamma[k] / 2)
+        lean = log(y[k] / x[k]) / (2 * half)
+        parts[0, k], parts[1, k] = half + lean, half - lean
+        parts[2, k] = exp(-0.5 * (half + lean) ** 2 - _LOG_ROOT_TWO_PI)
+    for k in range(len(x)):
+        w, v, at_w = parts[0, k], parts[1, k], parts[2, k]
         at_v = at_w * y[k] / x[k]
-        first = shares[0, k], at_w * v / 2, 0.0, at_w * w * (1 - v * v) / 4, 0.0, 0.0
-        second = shares[1, k], at_v * w / 2, 0.0, at_v * v * (1 - w * w) / 4, 0.0, 0.0
+        first = _normal_cdf(w, at_w), at_w * v / 2, 0.0, at_w * w * (1 - v * v) / 4, 0.0, 0.0
+        second = _normal_cdf(v, at_v), at_v * w / 2, 0.0, at_v * v * (1 - w * w) / 4, 0.0, 0.0
         cross = _exp(y[k] * at_w / (w + v), -(w * v + 1) / 2, 0.0, -(w * w + v * v) / 4, 0.0, 0.0)
-        factors[k], term = _term(above, x[k], y[k], first, second, cross)
+        term = _term(above, x[k], y[k], first, second, cross)
         rows[0, k], rows[1, k], rows[2, k] = term[0], term[1], term[3]
-    return factors, rows
+    return rows
+
+
+@_inlined
+def _normal_cdf(w: float, density: float) -> float:
+    tail = density * mills(abs(w))
+    return tail if w < 0 else 1 - tail
 
 
 @_inlined
@@ -121,30 +128,41 @@ def _share(
 
 
 @_compiled
-def student_places(powers: np.ndarray, gamma: np.ndarray) -> tuple[np.ndarray, ...]:
-    """exp(a/2), 1 + z², and |z| / √(1 + z²) for the pair in each order."""
-    roots, squares = np.empty(len(powers)), np.empty(len(powers))
-    first, second = np.empty(len(powers)), np.empty(len(powers))
-    for k in range(len(powers)):
-        power, root = powers[k], math.sqrt(gamma[k] / (2 - gamma[k]))
-        low, high = (power - 1) / (2 * root), (power + 1) * root / 2
-        roots[k], squares[k] = root, 1 + (high + low) ** 2
-        inverse = 1 / math.sqrt(squares[k])
+def _student_parts(
+    x: np.ndarray, y: np.ndarray, gamma: np.ndarray, df: float, log_front: float
+) -> np.ndarray:
+    """Rows of q = log(y/x) / df, exp(q), exp(a/2), log(1 + z²), g(z), and t in each order."""
+    parts = np.empty((7, len(x)))
+    qs, powers, roots, log_squares = parts[0], parts[1], parts[2], parts[3]
+    densities, first, second = parts[4], parts[5], parts[6]
+    for k in range(len(x)):
+        qs[k] = log(y[k] / x[k]) / df
+        powers[k] = exp(qs[k])
+    for k in range(len(x)):
+        roots[k] = root = math.sqrt(gamma[k] / (2 - gamma[k]))
+        low, high = (powers[k] - 1) / (2 * root), (powers[k] + 1) * root / 2
+        log_squares[k] = square = 1 + (high + low) ** 2
+        inverse = 1 / math.sqrt(square)
         first[k], second[k] = abs(high + low) * inverse, abs(high - low) * inverse
-    return roots, squares, first, second
+    for k in range(len(x)):
+        log_squares[k] = log(log_squares[k])
+        exponent = log_front - (df / 2 + 1) * log_squares[k]
+        densities[k] = exp(exponent) if exponent > _LEAST_EXPONENT else math.nan
+    return parts
 
 
 @_compiled
-def look_up_cubics(cubics: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _look_up(cubics: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Three functions at places in [0, 1], from their cubics by (cell, function, power)."""
-    found, cells = np.empty((3, len(places))), len(cubics) - 1
+    found, cells, flat = np.empty((3, len(places))), len(cubics) - 1, cubics.ravel()
     for k in range(len(places)):
         steps = places[k] * cells if places[k] < 1 else float(cells)
-        cell = np.uint64(steps)
-        part = steps - cell
+        start, part = np.uint64(12 * int(steps)), steps - int(steps)
         for row in range(3):
-            high = cubics[cell, row, 2] + part * cubics[cell, row, 3]
-            found[row, k] = cubics[cell, row, 0] + part * (cubics[cell, row, 1] + part * high)
+            value = flat[start + np.uint64(4 * row + 3)]
+            for power in range(2, -1, -1):
+                value = value * part + flat[start + np.uint64(4 * row + power)]
+            found[row, k] = value
     return found
 
 
@@ -153,18 +171,18 @@ def extremal_t_terms(
     above: int,
     x: np.ndarray,
     y: np.ndarray,
+    gamma: np.ndarray,
     df: float,
     front: np.ndarray,
-    parts: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    first_tails: np.ndarray,
-    second_tails: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each D, and the rows of a jet. `ExtremalT.expansion` names the `parts`.
+    cubics: np.ndarray,
+) -> np.ndarray:
+    """The rows of a jet, in terms of the z, g, t and H of `tails.student_tail`.
 
     Swapping x and y turns q into −q, and divides 1 + z² by exp(2q).
     """
-    qs, powers, roots, log_squares, densities = parts
-    factors, rows = np.empty(len(x)), np.empty((6, len(x)))
+    parts, rows = _student_parts(x, y, gamma, df, front[0]), np.empty((6, len(x)))
+    qs, powers, roots, log_squares, densities = parts[0], parts[1], parts[2], parts[3], parts[4]
+    first_tails, second_tails = _look_up(cubics, parts[5]), _look_up(cubics, parts[6])
     front_s, front_ss = front[1], front[2]
     for k in range(len(x)):
         q, power, root, g = qs[k], powers[k], roots[k], densities[k]
@@ -184,6 +202,6 @@ def extremal_t_terms(
         g, by_s, by_ss = g * power * power * y[k] / x[k], by_s + df * q, by_ss + df * q
         z, log_g, length = _student(1 / power, -q, root, df, g, by_s, by_ss)
         second = _share(z, log_g, length, by_s, by_ss, second_tails, k)
-        factors[k], term = _term(above, x[k], y[k], first, second, cross)
+        term = _term(above, x[k], y[k], first, second, cross)
         rows[0, k], rows[1, k], rows[2, k], rows[3, k], rows[4, k], rows[5, k] = term
-    return factors, rows
+    return rows

@@ -10,17 +10,29 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from tailfield.estimators.pairwise.axis import STEP, from_axis
+from tailfield.estimators.pairwise.expansion_kernels import add_by, add_by_value, sum_runs
 from tailfield.estimators.pairwise.likelihood import PairLikelihood
 from tailfield.models.process import Process
 
 _STRETCH = 1 + 1e-5
+
+
+class _Terms(NamedTuple):
+    """A chunk's terms with this many sites above the level."""
+
+    above: int
+    pair: Tensor
+    time: Tensor
+    x: Tensor
+    y: Tensor
+    gamma: Tensor
 
 
 class Expansion:
@@ -35,9 +47,9 @@ class Expansion:
     def by_pair(self) -> np.ndarray:
         """By (row, pair)."""
         found = self._censored() * self.likelihood.counts[:, 0]
-        for chunk, places, x, y, single in self.likelihood.terms():
-            terms = self._terms(chunk, places, x, y, single)
-            found[:, chunk] += _summed(terms, places[0], chunk.stop - chunk.start)
+        for chunk, kinds in self._chunks():
+            for above, pair, _, *point in kinds:
+                found[:, chunk] += _by_pair(self._rows(above, *point), pair, chunk)
         return -found
 
     def by_block(self, blocks: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
@@ -49,15 +61,19 @@ class Expansion:
             self._on_device(blocks),
             self._censored(),
         )
-        for chunk, places, x, y, single in likelihood.terms():
-            terms, count = self._terms(chunk, places, x, y, single), chunk.stop - chunk.start
-            cells = places[0] * n_blocks + block_of.index_select(0, places[1])
-            whole = _summed(terms, places[0], count)
-            parts = _summed(terms[low], cells, count * n_blocks).reshape(-1, count, n_blocks)
+        for chunk, kinds in self._chunks():
+            whole = censored[:, chunk] * likelihood.counts[chunk, 0]
+            parts = np.zeros((1 + self.size, whole.shape[1], n_blocks))
+            cells = [
+                pair * n_blocks + block_of.index_select(0, time) for _, pair, time, *_ in kinds
+            ]
+            for (above, pair, _, *point), cell in zip(kinds, cells, strict=True):
+                terms = self._rows(above, *point)
+                whole += _by_pair(terms, pair, chunk)
+                _add_by(parts.reshape(len(parts), -1), terms[low], cell)
             if likelihood.record.level > 0:
-                above = torch.bincount(cells, minlength=count * n_blocks).view(count, n_blocks)
-                below = likelihood.observed(chunk, block_of, n_blocks) - above
-                whole += censored[:, chunk] * likelihood.counts[chunk, 0]
+                listed = torch.bincount(torch.cat(cells), minlength=parts[0].size)
+                below = likelihood.observed(chunk, block_of, n_blocks) - listed.view(-1, n_blocks)
                 parts += censored[low, chunk, None] * below.cpu().numpy()
             yield chunk, -whole, -parts
 
@@ -70,23 +86,22 @@ class Expansion:
         likelihood, slopes = self.likelihood, slice(1, 1 + self.size)
         values, ends = likelihood.record.values, (likelihood.first, likelihood.second)
         sums = np.zeros((*values.shape, jacobian.shape[1] + self.size - 1))
-        for chunk, places, x, y, single in likelihood.terms():
-            here = self._terms(chunk, places, x, y, single)[slopes]
-            pair, time = places.cpu().numpy()
-            pair = pair + chunk.start
-            i, j = (end[pair] for end in ends)
-            leads = values[i, time] > 0
-            for site, point in [
-                (np.where(leads, i, j), (x * _STRETCH, y)),
-                (np.where(leads, j, i), (x, y * _STRETCH)),
-            ]:
-                change = here - self._terms(chunk, places, *point, single)[slopes]
-                _add_by_value(sums, site, time, pair, change.cpu().numpy(), jacobian)
+        for chunk, kinds in self._chunks():
+            for above, in_chunk, at, x, y, gamma in kinds:
+                pair, time = in_chunk.cpu().numpy() + chunk.start, at.cpu().numpy()
+                i, j = (end[pair] for end in ends)
+                here, leads = self._rows(above, x, y, gamma)[slopes], values[i, time] > 0
+                for site, point in [
+                    (np.where(leads, i, j), (x * _STRETCH, y, gamma)),
+                    (np.where(leads, j, i), (x, y * _STRETCH, gamma)),
+                ]:
+                    change = here - self._rows(above, *point)[slopes]
+                    add_by_value(sums, site, time, pair, change.cpu().numpy(), jacobian)
         if likelihood.record.level > 0:
             change = (self._censored() - self._censored(_STRETCH))[slopes] * likelihood.counts[:, 0]
             censored_time, pair = (values < 0).argmax(axis=1), np.arange(len(likelihood))
             for site in ends:
-                _add_by_value(sums, site, censored_time[site], pair, change, jacobian)
+                add_by_value(sums, site, censored_time[site], pair, change, jacobian)
         return sums / np.log(_STRETCH)
 
     def chained(self, rows: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -113,19 +128,25 @@ class Expansion:
         y = torch.full_like(self.gamma, level)
         return self._rows(0, stretch * y, y, self.gamma).cpu().numpy()
 
-    def _terms(self, chunk: slice, places: Tensor, x: Tensor, y: Tensor, single: int) -> Tensor:
-        gamma = self.gamma[chunk].index_select(0, places[0])
-        joint = self._rows(2, x[single:], y[single:], gamma[single:])
-        if not single:
-            return joint
-        return torch.cat([self._rows(1, x[:single], y[:single], gamma[:single]), joint], dim=1)
+    def _chunks(self) -> Iterator[tuple[slice, list[_Terms]]]:
+        for chunk, places, x, y, single in self.likelihood.terms():
+            columns = places[0], places[1], x, y, self.gamma[chunk].index_select(0, places[0])
+            if single:
+                yield (
+                    chunk,
+                    [
+                        _Terms(1, *(c[:single] for c in columns)),
+                        _Terms(2, *(c[single:] for c in columns)),
+                    ],
+                )
+            else:
+                yield chunk, [_Terms(2, *columns)]
 
     def _rows(self, above: int, x: Tensor, y: Tensor, gamma: Tensor) -> Tensor:
         """The log-likelihood's expansion, for terms with this many sites above the level."""
         found = None
         if x.device.type == "cpu":
-            with np.errstate(all="ignore"):
-                found = self.process.expansion(above, x.numpy(), y.numpy(), gamma.numpy())
+            found = self.process.expansion(above, x.numpy(), y.numpy(), gamma.numpy())
         if found is None:
             return self._differences(above, x, y, gamma)
         if not np.isfinite(found[0].sum()):
@@ -167,34 +188,15 @@ class Expansion:
         }
 
 
-def _summed(rows: Tensor, index: Tensor, count: int) -> np.ndarray:
+def _by_pair(rows: Tensor, pair: Tensor, chunk: slice) -> np.ndarray:
+    count = chunk.stop - chunk.start
     if rows.device.type == "cpu":
-        return _sum_by(rows.numpy(), index.numpy(), count)
-    return rows.new_zeros(len(rows), count).index_add_(1, index, rows).cpu().numpy()
+        return sum_runs(rows.numpy(), pair.numpy(), count)
+    return rows.new_zeros(len(rows), count).index_add_(1, pair, rows).cpu().numpy()
 
 
-@njit(cache=True)
-def _sum_by(rows: np.ndarray, index: np.ndarray, count: int) -> np.ndarray:
-    sums = np.zeros((count, len(rows)))
-    for k in range(len(index)):
-        at = np.uint64(index[k])
-        for row in range(len(rows)):
-            sums[at, row] += rows[row, k]
-    return sums.T
-
-
-@njit(cache=True)
-def _add_by_value(
-    sums: np.ndarray,
-    site: np.ndarray,
-    time: np.ndarray,
-    pair: np.ndarray,
-    change: np.ndarray,
-    jacobian: np.ndarray,
-) -> None:
-    width = jacobian.shape[1]
-    for k in range(len(site)):
-        for column in range(width):
-            sums[site[k], time[k], column] += change[0, k] * jacobian[pair[k], column]
-        for own in range(1, len(change)):
-            sums[site[k], time[k], width + own - 1] += change[own, k]
+def _add_by(sums: np.ndarray, rows: Tensor, index: Tensor) -> None:
+    if rows.device.type == "cpu":
+        add_by(sums, rows.numpy(), index.numpy())
+    else:
+        sums += rows.new_zeros(sums.shape).index_add_(1, index, rows).cpu().numpy()

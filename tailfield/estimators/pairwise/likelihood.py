@@ -92,7 +92,7 @@ class PairLikelihood:
             _, single, joint = self.counts[chunk].sum(axis=0).tolist()
             if self.device.type == "cpu":
                 found = self.record.terms(self.first[chunk], self.second[chunk], single, joint)
-                places, (x, y) = map(torch.from_numpy, found)
+                places, x, y = map(torch.from_numpy, (found[0], *found[1]))
             else:
                 places, (x, y) = plain_terms(*self._ends(chunk), self.record.level)
             yield chunk, places, x, y, single

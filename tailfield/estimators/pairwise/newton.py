@@ -50,7 +50,7 @@ def newton(
             gain = -move @ (gradient + hessian @ move / 2)
             if length < settled and gain < settled**2 * scale and not capped:
                 vector, converged = target, True
-                curve.append(here.value - gain)
+                curve.append(here.value - float(gain))
                 break
             if -step @ gradient < _NO_GAIN * scale or reach < _NUDGE**2:
                 converged = loss.free.projected(vector, gradient / scale) < _LEVEL
