@@ -192,5 +192,6 @@ def test_a_cluster_grows_from_zero(tmp_path, calm):
                 most = max(most, workers())
                 time.sleep(1)
             print(f"\n{command.ended(0).printed}{name}: from 0 to {most} workers")
-            assert most == 2 and "waiting for" in command.printed.lower()
+            assert most == 2 and "Waiting for 1 CPU" in command.printed
+            assert "infeasible" not in command.printed
             assert_same_result(head, calm, name)

@@ -80,7 +80,7 @@ class Needs:
     def __str__(self) -> str:
         parts = [f"{self.cpus} CPU{'s' * (self.cpus > 1)}"]
         parts += [f"{self.gpus:g} GPU"] * bool(self.gpus)
-        parts += [f"{self.memory / 2**30:.1f} GB"] * bool(self.memory)
+        parts += [f"{max(self.memory / 2**30, 0.1):.1f} GB"] * bool(self.memory)
         return " and ".join(", ".join(parts).rsplit(", ", 1))
 
 

@@ -17,8 +17,10 @@ def _nothing(*_: object, **__: object) -> None:
 
 
 def _relay(notice: Any, *_: object, **__: object) -> None:
-    for text in notice.get("lines", ()) if isinstance(notice, dict) else ():
-        warn("Ray says: " + textwrap.shorten(str(text), 200, placeholder=" …"))
+    """A wait for resources is left out: `resources.Wait` has said what it is for."""
+    for text in map(str, notice.get("lines", ()) if isinstance(notice, dict) else ()):
+        if "infeasible resource requests" not in text:
+            warn("Ray says: " + textwrap.shorten(text, 200, placeholder=" …"))
 
 
 # Nothing of ours reads the dashboard, the autoscaler or the logs, and each of their processes
