@@ -161,10 +161,10 @@ def _given_in_r(row, n_given):
     rng = np.random.default_rng(0)
     sites = Sites.from_coords(rng.random((n_given + 200, 2)))
     values = make_sampler(make_model("brown-resnick", sites, 0.3, 1.0), sites).draw(20, rng)[0]
-    draw = 'condrmaxstab(1, places, gauges, c(values), "brown", range = 0.3, smooth = 1)$sim'
-    code = f"max(abs({draw}[1:{n_given}] / values - 1))"
+    draw = 'condrmaxstab(1, places, gauges, c(values), "brown", range = 0.3, smooth = 1)'
+    code = f"max(abs(apply({draw}$ext.fct, 2, max)[1:{n_given}] / values - 1))"
     gauges, places = np.split(sites.coords, [n_given])
-    note = "one row, burn-in included; it misses the given values by {:.0e} of their size"
+    note = "one row, burn-in included; relative error at the given sites {:.0e}"
     return beside(row, code, note, places=places, gauges=gauges, values=values[:n_given])
 
 
