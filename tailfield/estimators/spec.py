@@ -81,6 +81,10 @@ class FitSpec(Settings):
     seed: int = Field(default=0, ge=0)
     device: Literal["auto", "cpu", "cuda"] = "auto"
 
+    def __hash__(self) -> int:
+        """Specs are keys in a comparison, and a dict among their fields has no hash."""
+        return hash(tuple(value for _, value in self if not isinstance(value, dict)))
+
     def replace(self, **changes: Any) -> FitSpec:
         """Copy the spec, with some changes.
 
