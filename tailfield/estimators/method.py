@@ -41,6 +41,10 @@ class Method(ABC):
         """The spec as one of the many fits of an analysis."""
         return spec
 
+    def for_comparison(self, spec: FitSpec, sites: int, times: int) -> FitSpec:
+        """That spec as it is fitted to a fold, where only its held-out loss matters."""
+        return spec
+
     def sketch(self, spec: FitSpec) -> FitSpec | None:
         """Where this fit is a long search, a quick one that finds most of what it gains."""
         return None

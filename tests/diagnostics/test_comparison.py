@@ -1,9 +1,15 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import tailfield as tf
 from tailfield.diagnostics.comparison.by_sites import Comparison, Scored, compare
+from tailfield.diagnostics.comparison.by_years import compare_by_years
+from tailfield.diagnostics.comparison.final_fits import final_fits
 from tailfield.estimators.defaults import resolve
+from tailfield.estimators.marginal import Marginal
+from tailfield.estimators.problem import serial_map
+from tailfield.products.resampling.replicates import Resampler
 
 
 @pytest.mark.parametrize(("sketch_loss", "searched"), [(0.95, False), (0.85, True), (np.nan, True)])
@@ -21,3 +27,34 @@ def test_regions_are_searched_on_many_sites_only_if_a_sketch_is_promising(sketch
     verdict = compare(Comparison(data, specs), known_losses)
     assert verdict.best == ("regions" if searched else "arch3")
     assert verdict.specs["regions"].merge == searched
+
+
+@pytest.fixture(scope="module")
+def series():
+    """Rounded, with gaps, and too short for a back-test."""
+    rng, days = np.random.default_rng(0), pd.date_range("2001", "2008", freq="10D").to_numpy()
+    sites = tf.Sites.from_coords(rng.random((6, 2)))
+    values = tf.simulate(tf.model("gaussian", sites, range=1), sites, len(days), 1)["z"].values
+    values[rng.random(values.shape) < 0.1] = np.nan
+    return tf.Observations(values.round(1), sites, days)
+
+
+def test_fits_on_shared_counts_are_those_that_fit_gives(series):
+    table = {"year": tuple(range(2000, 2010)), "warmth": tuple(np.arange(10) ** 2 / 99)}
+    spec = tf.FitSpec(method="binned", margins="gpd", trend="scale", covariate=table)
+    marginal = Marginal.of(series, resolve(spec, series))
+    verdict = compare_by_years(spec, marginal.ordered("pareto"), serial_map)
+    winner, stationary = final_fits(marginal, verdict, serial_map)
+    assert stationary.model is winner.model and len(winner.rivals) == 5
+    for rival in winner.rivals:
+        alone = tf.fit(series, rival.spec)
+        assert rival.parameters == pytest.approx(alone.parameters)
+        assert rival.model.events == alone.model.events
+
+
+@pytest.mark.parametrize("options", [{}, {"trend": "scale"}, {"process": "r-pareto"}])
+def test_a_light_replicate_is_the_whole_refit(series, options):
+    options = {"process": "gaussian", "method": "binned", "smooth_margins": True} | options
+    resampler = Resampler(tf.fit(series, **options))
+    whole = resampler.summary(resampler.refit(None, 1).model)
+    assert resampler.for_records().record(None, 1)["summary"] == pytest.approx(whole)

@@ -87,6 +87,7 @@ class Comparison:
         else:
             held, testing = everywhere, self.time_folds == trial.fold
             train, test = self.data.take_times(~testing), self.data.take_times(testing)
+        spec = spec.estimator.for_comparison(spec, len(everywhere), len(self.data))
         blocks = time_blocks(train, spec.block)
         problem = Problem(train.values, train.sites, spec, blocks=blocks, with_errors=False)
         found = estimate_dependence(problem)

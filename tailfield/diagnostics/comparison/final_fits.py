@@ -19,26 +19,22 @@ from tailfield.models.plane import Plane
 from tailfield.models.warps.base import Warp
 
 
-def final_fits(
-    marginal: Marginal, verdict: Verdict, plain: Fit | None, task_map: TaskMap
-) -> tuple[Fit, Fit]:
-    """The winner with its rivals, and the stationary model, which may be known as `plain`."""
-    best, names = verdict.specs[verdict.best], list(verdict.rivals)
-    if plain is not None and best == plain.spec:
-        fit = plain
-    else:
-        fit = fitting.fit(marginal.data, best, task_map=task_map, marginal=marginal)
-    if plain is None and verdict.best != STATIONARY:
-        names.append(STATIONARY)
-    specs = [verdict.specs[name] for name in names]
-    specs = [s if s.regional else s.replace(site_covariate=best.site_covariate) for s in specs]
+def final_fits(marginal: Marginal, verdict: Verdict, task_map: TaskMap) -> tuple[Fit, Fit]:
+    """The winner with its rivals, and the stationary model."""
+    best = verdict.specs[verdict.best]
+    fit = fitting.fit(marginal.data, best, task_map=task_map, marginal=marginal)
+    covariate = {"site_covariate": best.site_covariate}  # The margins may hold it too.
+    rivals = [verdict.specs[name] for name in verdict.rivals]
+    rivals = [spec if spec.regional else spec.replace(**covariate) for spec in rivals]
+    plain = verdict.specs[STATIONARY]
+    specs = [spec for spec in dict.fromkeys([*rivals, plain]) if spec != best]
     with quiet():
         if verdict.by_years:
             others = _on_shared_counts(marginal, fit, specs, task_map)
         else:
             others = _each_afresh(marginal, specs, task_map)
-    rivals, rest = others[: len(verdict.rivals)], others[len(verdict.rivals) :]
-    return fit.changed(rivals=tuple(rivals)), plain or (rest[0] if rest else fit)
+    found = dict(zip(specs, others, strict=True))
+    return fit.changed(rivals=tuple(found[spec] for spec in rivals)), found.get(plain, fit)
 
 
 def _each_afresh(marginal: Marginal, specs: list[FitSpec], task_map: TaskMap) -> list[Fit]:

@@ -16,6 +16,7 @@ from tailfield.estimators.spec import FitSpec
 from tailfield.models.model import Model
 
 _PAIRS_ON_MANY_SITES = 20_000  # An analysis makes some fifty fits, and more pairs gain little.
+_TERMS_ON_A_FOLD = 2_500_000
 
 
 class _Pairwise(Method):
@@ -27,6 +28,14 @@ class _Pairwise(Method):
         if sites <= MOST_DENSE_SITES or spec.regional or spec.max_distance:
             return spec
         return spec.filled(pairs=_PAIRS_ON_MANY_SITES)
+
+    def for_comparison(self, spec: FitSpec, sites: int, times: int) -> FitSpec:
+        """A long record needs fewer pairs: on 399 months, 7,500 in place of 20,000 move a held-out
+        loss by a two-thousandth of what a warp gains."""
+        if sites <= MOST_DENSE_SITES or spec.regional or spec.pairs != _PAIRS_ON_MANY_SITES:
+            return spec
+        enough = _TERMS_ON_A_FOLD / (times * (1 - (spec.threshold or 0) ** 2))
+        return spec.replace(pairs=min(max(round(enough), 3 * sites), _PAIRS_ON_MANY_SITES))
 
     def sketch(self, spec: FitSpec) -> FitSpec | None:
         return spec.replace(folds=1, merge=False, move_borders=False) if spec.regional else None

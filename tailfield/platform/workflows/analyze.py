@@ -116,19 +116,19 @@ def _analyze(
     say(f"Analyzing with {describe(spec if by_years else first)} -B {replicates}")
     resampled_groups(data, spec.block)  # Too few should be refused now, not after the comparison.
     marginal, scale = Marginal.of(data, first, trend_tested), first.family.scale
-    plain = None if by_years else fitting.fit(data, first, marginal=marginal)
     # The bootstrap needs Ray in any case, so the comparison has it from the start.
     with nullcontext() if compute.in_process else connect(compute):
         spread = task_map(compute, spec.device)
-        if plain is None:
+        if by_years:
             verdict = compare_by_years(spec, marginal.ordered(scale), spread)
         else:
-            verdict = compare(Comparison(replace(data, values=plain.standardised), specs), spread)
+            standardised = replace(data, values=marginal.standardised(scale))
+            verdict = compare(Comparison(standardised, specs), spread)
         best = verdict.specs[verdict.best]
         say(f"Fitting {model_name(best)} and its rivals to all the data.")
         if best.site_covariate != first.site_covariate:  # It enters the margins too.
             marginal = Marginal.of(data, best, trend_tested)
-        fit, stationary = final_fits(marginal, verdict, plain, spread)
+        fit, stationary = final_fits(marginal, verdict, spread)
         fit = with_recovery(fit)
         del marginal
         tested, *simulated = _simulate(fit, verdict, spread)
