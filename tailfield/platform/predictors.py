@@ -64,6 +64,12 @@ class SitesPredictor:
         draws, seed = int(given.get("draws", DEFAULT_DRAWS)), int(given.get("seed", 0))
         return self.network.answers(self.network.read(_observations(data)), draws, seed)
 
+    def warm_up(self) -> None:
+        """Load the kernels and tabulate the law, which would cost the first request seconds."""
+        prior, rng = self.network.prior, np.random.default_rng(0)
+        rows, count = prior.rows[0], prior.any_sites[0]
+        self.predict({"values": rng.random((rows, count)), "sites": rng.random((count, 2))})
+
 
 def _observations(data: Any) -> Observations:
     try:

@@ -81,6 +81,7 @@ class Replica:
             add_fit_routes(app, predictor, work)
             return app
         if isinstance(predictor, SitesPredictor):
+            predictor.warm_up()
             add_sites_routes(app, predictor, work)
             return app
 
