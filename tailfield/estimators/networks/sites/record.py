@@ -76,23 +76,23 @@ def _usable(observations: Observations, fewest: int) -> tuple[Observations, tupl
 
 
 def _require_sizes(data: Observations, prior: SitesPrior) -> None:
-    rows, sites = data.values.shape
-    fewer_rows = "choose a --period" + (
-        ", or thin them with `tailfield prepare --thin`"
-        if prior.threshold
-        else ", or take a series' maxima with `tailfield prepare --maxima year`"
+    """One sentence covers both sizes, so that its cure works at the first try."""
+    counts, trained = np.array(data.values.shape[::-1]), np.array([prior.any_sites, prior.rows])
+    if (counts == (inside := counts.clip(*trained.T))).all():
+        return
+    (fewest, most), (shortest, longest) = trained
+    ends = np.c_[np.minimum(trained[:, 0], counts), np.maximum(trained[:, 1], counts)]
+    cure = "train one with --any-sites {},{} --rows {},{}".format(*ends.ravel())
+    if (counts < prior.fewest).any():
+        cure = "no such network takes under {} sites or {} rows".format(*prior.fewest)
+    elif (counts >= inside).all():
+        shorter = "--period" if prior.threshold else "--period or `prepare --maxima year`"
+        cuts = [cut for cut, over in zip(("--box", shorter), counts > inside, strict=True) if over]
+        cure += f", or cut the data with {' and '.join(cuts)}"
+    raise InputError(
+        f"The data have {counts[0]:,} usable sites and {counts[1]:,} rows, but the network was "
+        f"trained on {fewest:,} to {most:,} sites and {shortest:,} to {longest:,} rows; {cure}."
     )
-    for count, (low, high), noun, option, least, cut in [
-        (sites, prior.any_sites, "sites", "--any-sites", prior.fewest[0], "cut them with --box"),
-        (rows, prior.rows, "rows", "--rows", prior.fewest[1], fewer_rows),
-    ]:
-        if not low <= count <= high:
-            cure = f"train one with {option} {min(low, count)},{max(high, count)}"
-            cure = f"{cure}, or {cut}" if count > high else cure
-            raise InputError(
-                f"The data have {count:,} usable {noun}, but the network was trained on {low:,} to "
-                f"{high:,}; {cure if count >= least else f'no network takes under {least}'}."
-            )
 
 
 def _dry_sites(data: Observations, prior: SitesPrior) -> tuple[str, ...]:

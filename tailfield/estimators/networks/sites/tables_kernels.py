@@ -25,6 +25,8 @@ def shuffle_ties(values: np.ndarray, order: np.ndarray, rng: np.random.Generator
                 for time in range(len(own)):
                     tied[count] = time
                     count += own[time] == level
+            elif count > 1:
+                tied[:count].sort()  # NumPy's order of ties differs between processors.
             for k in range(end - start):
                 other = k + int(rng.random() * (count - k)) if count > 1 else k
                 times[start + k], lengths[site, start + k] = tied[other], count
