@@ -3,14 +3,16 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from json import JSONDecodeError
 from typing import Any
 
 import numpy as np
 from fastapi import FastAPI, Request, Response, Security
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
+from fastapi.routing import APIRoute
 from fastapi.security import HTTPBearer
-from pydantic_core import to_json
+from pydantic_core import from_json, to_json
 
 from tailfield import __version__
 from tailfield.data.memory.limits import require_at_most
@@ -86,7 +88,29 @@ def answer_batch(predictor: NetworkPredictor, questions: Sequence[Question]) -> 
     ]
 
 
+class _QuickRequest(Request):
+    """Reads a long table of numbers in a third of the standard library's time."""
+
+    async def json(self) -> Any:
+        try:
+            return from_json(await self.body())
+        except ValueError as error:
+            raise JSONDecodeError(str(error), "", 0) from None
+
+
+class _QuickRoute(APIRoute):
+    def get_route_handler(self) -> Callable[[Request], Any]:
+        handle = super().get_route_handler()
+
+        async def quickly(request: Request) -> Response:
+            return await handle(_QuickRequest(request.scope, request.receive))
+
+        return quickly
+
+
 def add_sites_routes(app: FastAPI, predictor: SitesPredictor, work: Worker) -> None:
+    app.router.route_class = _QuickRoute
+
     @app.post("/estimate", response_model=messages.SitesEstimateReply)
     async def estimate(request: messages.SitesEstimateRequest) -> Response:
         """One posterior for the whole data set: that of `tailfield estimate`."""

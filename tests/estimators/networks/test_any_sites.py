@@ -152,6 +152,9 @@ def test_http_gives_the_same_draws_and_refusals():
     np.testing.assert_array_equal(ask().json()["range"], answers("maxima", data, seed=2)["range"])
     for bad in (values[:12], [[1.0]], [*values, [1]], [["x"] * 40], [], [[None] * 40] * 50):
         assert ask(values=bad).status_code == 422
+    cut = client.post("/estimate", content="{", headers={"Content-Type": "application/json"})
+    assert "not a JSON object" in asyncio.run(cut).json()["detail"]
+    assert "SitesEstimateRequest" in asyncio.run(client.get("/openapi.json")).text
 
 
 def test_a_network_of_events_trains_and_is_stored(tmp_path):
