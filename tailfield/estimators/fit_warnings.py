@@ -7,11 +7,14 @@ from scipy.spatial import cKDTree
 from tailfield.data.records.calendar import doubt_about_maxima
 from tailfield.data.records.observations import Observations
 from tailfield.data.space.sites import Sites
+from tailfield.estimators.defaults import are_maxima
 from tailfield.estimators.problem import Estimate
 from tailfield.estimators.spec import FitSpec
 from tailfield.models.model import Model
 from tailfield.models.plane import Plane
 from tailfield.models.scales import from_survival
+
+_LEAST_GAMMA_TIMES_ROWS = 3.0
 
 
 def doubts_about(estimate: Estimate, data: Observations, spec: FitSpec) -> tuple[str, ...]:
@@ -29,6 +32,11 @@ def doubts_about(estimate: Estimate, data: Observations, spec: FitSpec) -> tuple
         if not 1e-4 < ratio < 100 or _all_independent(estimate.model, data.sites):
             doubts.append(
                 f"The range is {ratio:.2g} times the domain's size, so these sites barely show it."
+            )
+        if _margins_pass_for_roughness(estimate.model, data, spec):
+            doubts.append(
+                "Near sites are so alike that the errors of their fitted margins pass for "
+                "roughness, so the smoothness is too low; --nugget takes those errors up."
             )
     doubts += spec.estimator.doubts(spec, data)
     if spec.maxima is None and (guess := doubt_about_maxima(data)):
@@ -48,11 +56,26 @@ def _meaning_of_bound(name: str, parameters: dict[str, float]) -> str:
     return "the model may not suit these data"
 
 
-def _all_independent(model: Model, sites: Sites) -> bool:
-    """Whether even nearest neighbours are independent: there the loss is flat in the range."""
+def _gamma_to_nearest(model: Model, sites: Sites) -> np.ndarray:
     points = sites.cartesian()
     nearest = cKDTree(points).query(points, 2)[1][:, 1]
-    gamma = torch.from_numpy(model.geometry.pairs(sites, np.arange(len(sites)), nearest))
+    return model.geometry.pairs(sites, np.arange(len(sites)), nearest)
+
+
+def _margins_pass_for_roughness(model: Model, data: Observations, spec: FitSpec) -> bool:
+    """Margins from n maxima err by a variance of order 1/n, which adds to γ as a nugget does.
+    Neighbours with the same years err alike, so it takes gaps to set them apart."""
+    if spec.own_scale or spec.nugget or "smoothness" not in model.parameters:
+        return False
+    if not (are_maxima(spec, data) and np.isnan(data.values).mean() > 0.01):
+        return False
+    gamma = np.median(_gamma_to_nearest(model, data.sites))
+    return bool(gamma * len(data) < _LEAST_GAMMA_TIMES_ROWS)
+
+
+def _all_independent(model: Model, sites: Sites) -> bool:
+    """Whether even nearest neighbours are independent: there the loss is flat in the range."""
+    gamma = torch.from_numpy(_gamma_to_nearest(model, sites))
     nearest_chi, far_chi = (
         model.process.chi_at(values, 0.9).max() for values in (gamma, gamma.new_tensor([1e3]))
     )
