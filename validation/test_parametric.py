@@ -60,6 +60,7 @@ GAUSSIAN = {"process": "gaussian", "margins": "rank"}
 # The record, the options of the fit, those of the bootstrap, and the number of data sets.
 RIGHT = {
     "events": (events, {}, {}, 40),
+    "events with a warp": (warped_events, {"warp": "arch3"}, {}, 40),
     "maxima": (maxima, {}, {}, 40),
     "r-pareto on a series": (tail_of_a_series, {}, {}, 40),
     "series with memory": (series_with_memory, GAUSSIAN, {}, 40),
