@@ -12,7 +12,6 @@ from tailfield.data.space.sites import Sites
 from tailfield.diagnostics.madogram import sites_apart
 from tailfield.estimators.margins.rank import uniform_scores
 from tailfield.models.model import Model
-from tailfield.models.process import Process
 from tailfield.simulators.sampling import simulate
 
 _CANDIDATES = 500
@@ -77,7 +76,7 @@ def model_triplewise(
 ) -> np.ndarray:
     """The model's triplewise χ_q, or its limit where q is None. A family with no formula for it
     is simulated."""
-    if q is not None and type(model.process).triple_chi is Process.triple_chi:
+    if q is not None and not model.process.knows_triples:
         used, index = np.unique(triples, return_inverse=True)
         drawn = simulate(model, sites.take(used), _SIMULATED_ROWS).values
         above = (uniform_scores(drawn) > q)[:, index.reshape(-1, 3)]

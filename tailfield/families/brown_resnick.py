@@ -33,6 +33,7 @@ class BrownResnick(MaxStable):
     name = "brown-resnick"
     rows: ClassVar[tuple[str, ...]] = ("maxima", "series")
     geometries: ClassVar[tuple[str, ...]] = ("plane", "regions")
+    knows_triples = True
 
     def sampler(self, model: Model, sites: Sites) -> Sampler:
         return BrownResnickSampler(gaussian_field(model.geometry, sites, False))

@@ -30,6 +30,7 @@ class PowerOfGaussian(MaxStable):
     """Spectral functions max(W, 0)^df, for a Gaussian field W of unit variance."""
 
     correlation = "powexp"
+    knows_triples = True
 
     @property
     def df(self) -> float:

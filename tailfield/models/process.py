@@ -40,6 +40,7 @@ class Process(nn.Module):
     correlation: ClassVar[str | None] = None
     fixed_smoothness: ClassVar[float | None] = None
     own_warp: ClassVar[str] = "none"  # A warp that is part of the family, and is always fitted.
+    knows_triples: ClassVar[bool] = False  # Whether it has a formula for `triple_chi`.
 
     @property
     def lasting(self) -> bool:
