@@ -49,6 +49,10 @@ def test_fit_predict_and_score_recover_the_truth(tailfield, files, tmp_path):
     assert "flatter" in tailfield("score", "moved", files / "rain.nc", "--no-track").err
 
 
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -69,12 +73,12 @@ def test_fit_predict_and_score_recover_the_truth(tailfield, files, tmp_path):
     ],
 )
 def test_bad_input_gets_one_sentence_and_touches_nothing(tailfield, files, options, words):
-    before = {path: path.read_bytes() for path in (files / "warped").iterdir()}
+    before = contents(files / "warped")
     ran = tailfield(
         "fit", files / "rain.nc", "-o", files / "warped", "--force", "--no-track", *options
     )
     assert ran.refused(words), ran.err
-    assert before == {path: path.read_bytes() for path in (files / "warped").iterdir()}
+    assert before == contents(files / "warped")
 
 
 def test_another_spec_does_not_overwrite(tailfield, files):
