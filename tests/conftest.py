@@ -7,7 +7,7 @@ import pytest
 
 from tailfield import cli
 
-_SLOWEST_FILES = ("test_docs", "test_analyze", "test_on_ray", "test_train", "test_server")
+_SLOWEST_FILES = ("test_analyze", "test_on_ray", "test_train", "test_server", "test_second_device")
 
 
 def pytest_collection_modifyitems(items):

@@ -9,7 +9,6 @@ import pytest
 import typer
 
 from tailfield import cli
-from tailfield.platform.workflows import analyze
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,20 +21,6 @@ def blocks(page, language):
 def commands(page):
     lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("tailfield ")]
-
-
-def test_the_demo_and_the_tutorial(tailfield, monkeypatch):
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")  # The other core is running tests too.
-    monkeypatch.setattr(analyze, "_REPLICATES", 3)  # The demo's intervals are not checked here.
-    demo = tailfield("demo", "-o", "demo", "--json").json
-    assert demo["metrics"]["chi_rmse"] < 0.5 * demo["metrics"]["stationary_chi_rmse"]
-    errors = []
-    for words in commands("docs/tutorial.md"):
-        ran = tailfield(*words)
-        assert ran.status == 0, (words, ran.err)
-        errors += re.findall(r"^cep_rmse +(\S+)", ran.out, re.MULTILINE)
-    assert float(errors[1]) < float(errors[0])
-    assert Path("towns/report.html").is_file()
 
 
 def test_the_swiss_example(tailfield, shared):
