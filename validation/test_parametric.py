@@ -105,10 +105,7 @@ def test_under_the_model_p_is_uniform_and_intervals_cover(design):
     means = outcomes(design).mean()
     assert means["rejected"] <= 0.15 and 0.05 <= means["below_a_quarter"] <= 0.45
     assert means["p"] == pytest.approx(0.525, abs=0.135)
-    assert (means[["range", "smoothness", "chi_near"]] >= 0.85).all()
-    if design == "series with memory" and 0.8 <= means["chi_mean"] < 0.85:
-        pytest.xfail("With strong memory chi_mean's interval falls short, as the manual says.")
-    assert means["chi_mean"] >= 0.85
+    assert (means[["range", "smoothness", "chi_mean", "chi_near"]] >= 0.85).all()
 
 
 @pytest.mark.parametrize("design", WRONG)

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import tailfield as tf
 from tailfield.products.resampling.goodness import FitTest
@@ -117,3 +117,14 @@ def test_the_command_rejects_a_wrong_model_and_extends_its_run(tailfield):
     assert rarest["record"] < rarest["low"] < rarest["model"]
     assert tailfield(*options).refused("--force")
     assert tailfield(*options, "--parametric", "--site-draws", 2).refused("--site-draws")
+
+
+def test_with_memory_no_interval_is_narrower_than_that_of_resampled_blocks():
+    fit = tf.fit(series(rows=500).take_times(np.arange(500).repeat(4)))
+    plain, parametric = (tf.bootstrap(fit, 8, block="100", parametric=p) for p in (False, True))
+    assert (parametric.intervals["sd"] >= plain.intervals["sd"] * (1 - 1e-9)).all()
+    widths = [
+        special.logit(b.chi["high"]) - special.logit(b.chi["low"]) for b in (plain, parametric)
+    ]
+    apart = plain.chi["chi"] < 1
+    assert (widths[1] >= widths[0] - 1e-6).where(apart, True).all()

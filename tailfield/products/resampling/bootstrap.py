@@ -44,7 +44,9 @@ class Bootstrap:
             raise RunError(f"{len(table) - len(good)} of {len(table)} replicates failed ({cause}).")
         records = [record for record in outcomes.values() if isinstance(record, dict)]
         maps, test = np.array([record["chi"] for record in records]), resampler.test(records)
-        intervals, chi = _intervals(resampler, good, blocks), _chi(resampler, maps, blocks)
+        others = [record["resampled"] for record in records if "resampled" in record]
+        intervals = _intervals(resampler, good, [other["summary"] for other in others])
+        chi = _chi(resampler, maps, [other["chi"] for other in others])
         warnings = [*_warnings(resampler, table), *resampler.cautions(records)]
         if test is not None:
             statistics = pd.Series(test.simulated, good.index)
@@ -87,16 +89,20 @@ def _table(outcomes: Mapping[Task, dict[str, Any] | str]) -> pd.DataFrame:
     return table[[*table.columns.drop(["converged", "error"]), "converged", "error"]]
 
 
-def _intervals(resampler: Resampler, good: pd.DataFrame, blocks: int) -> pd.DataFrame:
+def _intervals(
+    resampler: Resampler, good: pd.DataFrame, resampled: list[dict[str, float]]
+) -> pd.DataFrame:
     model, least, rows = resampler.fit.model, resampler.least_errors(), {}
     for name, estimate in resampler.summary(model).items():
         draws = good[name].to_numpy()
         if 0 < (sd := draws.std(ddof=1)) < least.get(name, 0):
             draws = draws.mean() + (draws - draws.mean()) * least[name] / sd
-        low, high = map(float, interval(name, estimate, draws, blocks))
+        others = [summary[name] for summary in resampled if name in summary]
+        low, high = map(float, interval(name, estimate, draws, resampler.blocks, others))
         if name == "smoothness" and isinstance(model.geometry, Plane):
             low, high = (min(end, model.geometry.variogram.max_smoothness) for end in (low, high))
-        row = {"estimate": estimate, "low": low, "high": high, "sd": draws.std(ddof=1)}
+        sd = max(np.std(found, ddof=1) for found in (draws, others) if len(found) > 1)
+        row = {"estimate": estimate, "low": low, "high": high, "sd": sd}
         if "site_draw" in good:
             sites, times = variance_split(good[name], good["site_draw"])
             share = sites / (sites + times) if sites + times > 0 else 0.0
@@ -105,9 +111,9 @@ def _intervals(resampler: Resampler, good: pd.DataFrame, blocks: int) -> pd.Data
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("quantity")
 
 
-def _chi(resampler: Resampler, maps: np.ndarray, blocks: int) -> xr.Dataset:
+def _chi(resampler: Resampler, maps: np.ndarray, resampled: list[Any]) -> xr.Dataset:
     estimate, names = resampler.chi_maps(resampler.fit.model), resampler.fit.data.sites.names
-    fields = estimate, *interval("chi", estimate.round(5), maps, blocks)
+    fields = estimate, *interval("chi", estimate.round(5), maps, resampler.blocks, resampled)
     dims = ("reference", "site")
     return xr.Dataset(
         {name: (dims, field) for name, field in zip(("chi", "low", "high"), fields, strict=True)},

@@ -1,6 +1,7 @@
 """Intervals from bootstrap replicates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,18 +26,25 @@ def _link(name: str) -> Link:
 
 
 def interval(
-    name: str, estimate: np.ndarray | float, replicates: np.ndarray, blocks: int
+    name: str,
+    estimate: np.ndarray | float,
+    replicates: np.ndarray,
+    blocks: int,
+    others: Sequence[Any] = (),
 ) -> tuple[np.ndarray, np.ndarray]:
     """The bias-corrected t interval, 2θ̂ − mean(θ*) ± t s, on the log or logit scale.
 
     Replicates run along the first axis. s is their standard deviation, widened for the finite
     numbers of replicates and of blocks, and t has the degrees of freedom that both leave.
     Unlike percentiles, this needs tens of replicates and does not double the estimator's bias.
+    `others` are replicates made in another way; s is theirs where they spread more.
     """
     forth, back = _link(name)
     draws, count = forth(replicates), len(replicates)
     centre = 2 * forth(np.asarray(estimate)) - draws.mean(axis=0)
-    spread = draws.std(axis=0, ddof=1) * np.sqrt((1 + 1 / count) * blocks / (blocks - 1))
+    least = forth(np.array(others)).std(axis=0, ddof=1) if len(others) > 1 else 0
+    spread = np.maximum(draws.std(axis=0, ddof=1), least)
+    spread = spread * np.sqrt((1 + 1 / count) * blocks / (blocks - 1))
     freedom = 1 / (1 / (count - 1) + 1 / (blocks - 1))
     half = stats.t.ppf((1 + LEVEL) / 2, freedom) * spread
     return back(centre - half), back(centre + half)

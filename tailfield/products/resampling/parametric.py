@@ -16,7 +16,7 @@ from tailfield.estimators.defaults import are_maxima
 from tailfield.estimators.result import Fit
 from tailfield.products.resampling.goodness import FitTest, stored_residuals
 from tailfield.products.resampling.records import simulate_record
-from tailfield.products.resampling.replicates import Resampler
+from tailfield.products.resampling.replicates import Resampler, resampled_groups, rows_by_label
 from tailfield.products.resampling.residuals import Cells, Residual, memory_of
 
 _FEWEST_YEARS = 10  # With fewer, runs of rows measure the memory better.
@@ -26,13 +26,13 @@ _NOTABLE_MEMORY = 1.05
 
 @dataclass(frozen=True, eq=False)
 class ParametricResampler(Resampler):
-    """Blocks of the real record serve only to measure its memory."""
+    """Blocks of the real record serve only to allow for its memory."""
 
     parametric: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.block or self.fit.spec.block:
-            super().__post_init__()
+            resampled_groups(self.fit.data, self.block or self.fit.spec.block)  # Refuses too few.
         self.fit.data.sites.index(self.references)
         _ = self.residuals  # Workers are sent them, and need not find them again.
 
@@ -44,18 +44,25 @@ class ParametricResampler(Resampler):
     def residuals(self) -> list[Residual]:
         return self.cells.residuals(self.fit)
 
-    @property
-    def blocks(self) -> int:
+    @cached_property
+    def groups(self) -> list[np.ndarray]:
         labels = self.cells.blocks
-        return len(self.fit.data) if labels is None else int(labels.max()) + 1
+        return rows_by_label(np.arange(len(self.fit.data)) if labels is None else labels)
+
+    @property
+    def _remembers(self) -> bool:
+        return self.cells.blocks is not None and memory_of(self.residuals) >= _NOTABLE_MEMORY
 
     def refit(self, draw: int | None, number: int) -> Fit:
         return self._replicate(number)[0]
 
     def record(self, draw: int | None, number: int) -> dict[str, Any]:
+        """Runs of rows give all quantities one memory, which is too short for some. So a record
+        with memory is resampled too, and no interval is narrower than those replicates show."""
         refitted, exact = self._replicate(number)
         residuals = stored_residuals(self.cells.residuals(refitted))
-        return self._kept(refitted) | {"residuals": residuals, "exact": exact}
+        kept = self._kept(refitted) | {"residuals": residuals, "exact": exact}
+        return kept | ({"resampled": super().record(draw, number)} if self._remembers else {})
 
     def for_records(self) -> Resampler:
         return self
@@ -87,12 +94,13 @@ class ParametricResampler(Resampler):
             words.append("The law of the events is carried down to fill the ordinary rows.")
         if self.cells.blocks is None:
             words.append("Rows are taken as independent; --block measures their memory.")
-        elif memory < _NOTABLE_MEMORY:
+        elif not self._remembers:
             words.append(f"Measured on {self.blocks} blocks, the rows show next to no memory.")
         else:
             words.append(
                 f"Measured on {self.blocks} blocks, {memory:.2f} rows say as much as one "
-                "independent row, so simulated rows come in runs with that memory."
+                "independent row, so simulated rows come in runs with that memory. No interval is "
+                "narrower than that from resampling the blocks."
             )
         return " ".join(words)
 

@@ -44,12 +44,15 @@ def reference_sites(sites: Sites, names: Sequence[str] = ()) -> np.ndarray:
     return inner[spread_subset(points[inner], 4)][-3:]
 
 
+def rows_by_label(labels: np.ndarray) -> list[np.ndarray]:
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
 def resampled_groups(data: Observations, block: str | None) -> list[np.ndarray]:
     """The rows of each block."""
     labels = time_blocks(data, block)
-    labels = np.arange(len(data)) if labels is None else labels
-    order = np.argsort(labels, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    groups = rows_by_label(np.arange(len(data)) if labels is None else labels)
     if len(groups) < _FEWEST_BLOCKS:
         raise InputError(
             f"The data have only {len(groups)} blocks to resample; "
