@@ -29,11 +29,12 @@ def doubts_about(estimate: Estimate, data: Observations, spec: FitSpec) -> tuple
         doubts.append(f"The fit sits on a bound of its {name}: {meaning}.")
     if isinstance(estimate.model.geometry, Plane):
         ratio = estimate.model.parameters["range"] / data.sites.extent()
-        if not 1e-4 < ratio < 100 or _all_independent(estimate.model, data.sites):
+        nearest = _gamma_to_nearest(estimate.model, data.sites)
+        if not 1e-4 < ratio < 100 or _all_independent(estimate.model, nearest):
             doubts.append(
                 f"The range is {ratio:.2g} times the domain's size, so these sites barely show it."
             )
-        if _margins_pass_for_roughness(estimate.model, data, spec):
+        if _margins_pass_for_roughness(estimate.model, nearest, data, spec):
             doubts.append(
                 "Near sites are so alike that the errors of their fitted margins pass for "
                 "roughness, so the smoothness is too low; --nugget takes those errors up."
@@ -62,20 +63,21 @@ def _gamma_to_nearest(model: Model, sites: Sites) -> np.ndarray:
     return model.geometry.pairs(sites, np.arange(len(sites)), nearest)
 
 
-def _margins_pass_for_roughness(model: Model, data: Observations, spec: FitSpec) -> bool:
+def _margins_pass_for_roughness(
+    model: Model, nearest: np.ndarray, data: Observations, spec: FitSpec
+) -> bool:
     """Margins from n maxima err by a variance of order 1/n, which adds to γ as a nugget does.
     Neighbours with the same years err alike, so it takes gaps to set them apart."""
     if spec.own_scale or spec.nugget or "smoothness" not in model.parameters:
         return False
     if not (are_maxima(spec, data) and np.isnan(data.values).mean() > 0.01):
         return False
-    gamma = np.median(_gamma_to_nearest(model, data.sites))
-    return bool(gamma * len(data) < _LEAST_GAMMA_TIMES_ROWS)
+    return bool(np.median(nearest) * len(data) < _LEAST_GAMMA_TIMES_ROWS)
 
 
-def _all_independent(model: Model, sites: Sites) -> bool:
+def _all_independent(model: Model, nearest: np.ndarray) -> bool:
     """Whether even nearest neighbours are independent: there the loss is flat in the range."""
-    gamma = torch.from_numpy(_gamma_to_nearest(model, sites))
+    gamma = torch.from_numpy(nearest)
     nearest_chi, far_chi = (
         model.process.chi_at(values, 0.9).max() for values in (gamma, gamma.new_tensor([1e3]))
     )
