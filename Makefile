@@ -34,8 +34,9 @@ lint: .venv/.installed
 
 validate: export TAILFIELD_CLIMADA_PYTHON ?= $(CURDIR)/$(CLIMADA)/bin/python
 validate: .venv/.installed $(CLIMADA)/.installed
-	$(ONE_THREAD) $(BIN)/pytest -q -rP --show-capture=stdout -n 2 -m "not alone" validation
-	$(BIN)/pytest -q -rP --show-capture=stdout -m alone validation
+	$(BIN)/pytest -q -m alone validation
+	$(BIN)/pytest -q -m faults validation
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist worksteal -m "not alone and not faults" validation
 
 bench: .venv/.installed
 	$(BIN)/python -m benchmarks

@@ -1,3 +1,26 @@
-"""Long statistical checks share the fixtures of the tests."""
+"""Long checks share the fixtures of the tests, and each reports as soon as it ends."""
+
+import pytest
 
 from tests.conftest import reference, shared, tailfield  # noqa: F401
+
+
+class Progress:
+    """pytest keeps figures and failures for the end, which here is an hour away."""
+
+    def __init__(self, terminal):
+        self.terminal, self.seconds = terminal, {}
+
+    @pytest.hookimpl(trylast=True)
+    def pytest_runtest_logreport(self, report):
+        seconds = self.seconds[report.nodeid] = self.seconds.get(report.nodeid, 0) + report.duration
+        if report.when == "call" or not report.passed:
+            head = f"{report.outcome.upper()} in {seconds:.0f} s: {report.nodeid}"
+            parts = [head, report.capstdout.strip(), "" if report.passed else report.longreprtext]
+            self.terminal.write("\n" + "\n".join(filter(None, parts)) + "\n", flush=True)
+
+
+def pytest_sessionstart(session):
+    plugins = session.config.pluginmanager
+    if not hasattr(session.config, "workerinput"):
+        plugins.register(Progress(plugins.get_plugin("terminalreporter")))

@@ -19,9 +19,9 @@ from tailfield.cluster.training_store import CHECKPOINT_FILE, TRAINING_FOLDER
 from tailfield.platform.tracking.store import open_store
 from validation.hosts import ADDRESSES, network
 from validation.local_cluster import wait_until
-from validation.test_faults import STUDY, stored
+from validation.test_faults import STUDY, TABLES, stored, table_in
 
-pytestmark = pytest.mark.alone
+pytestmark = pytest.mark.faults
 
 HEAD, TRACKER = f"{ADDRESSES['head']}:6379", f"{ADDRESSES['tracker']}:5000"
 TRACKED = {"MLFLOW_TRACKING_URI": f"http://{TRACKER}"}
@@ -65,9 +65,8 @@ def calm(tmp_path_factory):
 
 def result_in(folder):
     """A table without its timings, or a network's weights."""
-    for table in ("results.parquet", "replicates.parquet"):
-        if (folder / table).exists():
-            return pd.read_parquet(folder / table).drop(columns="seconds", errors="ignore")
+    if folder.name in TABLES:
+        return table_in(folder, folder.name)
     (path,) = folder.glob("*.safetensors")
     weights = sorted(safetensors.numpy.load_file(path).items())
     return pd.concat({name: pd.Series(array.ravel()) for name, array in weights}).to_frame()

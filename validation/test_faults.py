@@ -20,7 +20,7 @@ from tailfield.platform.tracking.store import open_store
 from tests.estimators.networks.small import FOLDER as NETWORK
 from validation.local_cluster import local_cluster, wait_until
 
-pytestmark = pytest.mark.alone
+pytestmark = pytest.mark.faults
 
 STUDY = """
 repeats = 12

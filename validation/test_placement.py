@@ -19,7 +19,7 @@ from tailfield.threads import one_thread
 from validation.local_cluster import local_cluster, wait_until
 from validation.test_faults import driver, ends, read_until, table_in
 
-pytestmark = pytest.mark.alone
+pytestmark = pytest.mark.faults
 
 HEAD = {"num_cpus": 0}
 VISIBLE_GPUS = """

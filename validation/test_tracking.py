@@ -27,6 +27,8 @@ from tailfield.platform.tracking.store import open_store
 from tests.estimators.networks.small import FOLDER, fields, network
 from validation.local_cluster import wait_until
 
+pytestmark = pytest.mark.faults
+
 STUDY = """
 repeats = 4
 [[scenario]]
