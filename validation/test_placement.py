@@ -53,6 +53,16 @@ def fit(tmp_path_factory):
     return fit
 
 
+def test_simulators_leave_room_for_the_trainer(tmp_path):
+    """The nodes must be alike: Ray spares one that has a GPU, which leaves room by luck."""
+    with (
+        local_cluster({"num_cpus": 4}, {"num_cpus": 4}) as cluster,
+        driver(train(cluster, tmp_path), cluster.env) as process,
+    ):
+        ends(process)
+    assert (tmp_path / "report.html").exists()
+
+
 class TestTwoNodesOfFourCpusAndAUselessGpu:
     @pytest.fixture(scope="class")
     @classmethod
@@ -60,15 +70,11 @@ class TestTwoNodesOfFourCpusAndAUselessGpu:
         with local_cluster(HEAD, {"num_cpus": 4}, {"num_cpus": 4, "num_gpus": 1}) as nodes:
             yield nodes
 
-    def test_simulators_leave_room_for_the_trainer(self, cluster, tmp_path):
-        with driver([*train(cluster, tmp_path), "--device", "cpu"], cluster.env) as process:
-            ends(process)
-        assert (tmp_path / "report.html").exists()
-
     @pytest.mark.skipif(torch.cuda.is_available(), reason="the GPU is of use here")
     def test_auto_trains_on_cpus_and_sigterm_keeps_the_checkpoint(self, cluster, tmp_path):
         with driver(train(cluster, tmp_path, 100, 1000), cluster.env) as process:
             wait_until(lambda: checkpointed(tmp_path) or process.poll() is not None, 400)
+            assert process.poll() is None, process.stderr.read()
             process.terminate()
             assert "torch cannot use" in ends(process, 143)
         assert checkpointed(tmp_path)
