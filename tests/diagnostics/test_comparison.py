@@ -58,3 +58,23 @@ def test_a_light_replicate_is_the_whole_refit(series, options):
     resampler = Resampler(tf.fit(series, **options))
     whole = resampler.summary(resampler.refit(None, 1).model)
     assert resampler.for_records().record(None, 1)["summary"] == pytest.approx(whole)
+
+
+@pytest.mark.parametrize(("at_times", "best"), [(0.81, "extremal-t"), (0.7, "both")])
+def test_a_direction_is_not_credited_with_its_familys_gain(at_times, best):
+    data = tf.Observations.from_values(np.ones((20, 16)), tf.Sites.on_grid(4, 4))
+    family = {"process": "extremal-t"}
+    changes = {"stationary": {"process": "brown-resnick"}, "extremal-t": family}
+    changes["both"] = family | {"warp": "linear"}
+    specs = {
+        name: resolve(tf.FitSpec(margins="none", **own), data) for name, own in changes.items()
+    }
+
+    def known_losses(_, comparison, trials):
+        both = 0.79 if any(trial.over == "sites" for trial in trials) else at_times
+        losses = {"stationary": 1.0, "extremal-t": 0.8, "both": both}
+        return [Scored(losses[trial.name]) for trial in trials]
+
+    verdict = compare(Comparison(data, specs), known_losses)
+    assert verdict.best == best
+    assert verdict.table.set_index("name")["rival"]["both"] == "extremal-t"

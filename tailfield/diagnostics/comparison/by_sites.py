@@ -147,7 +147,8 @@ def _on_sites(
 
 
 def _confirm(comparison: Comparison, table: pd.DataFrame, task_map: TaskMap) -> str:
-    """Climb from STATIONARY to the best uniform model, then to the best varying one."""
+    """Climb from STATIONARY to the best isotropic model, the best with a direction, and the best
+    that varies. One rung at a time, so that a warp is not credited with its family's gain."""
 
     @cache
     def losses(name: str) -> pd.Series:
@@ -156,10 +157,8 @@ def _confirm(comparison: Comparison, table: pd.DataFrame, task_map: TaskMap) -> 
         )
 
     best, ranking = STATIONARY, list(table.index)
-    for varying in (False, True):
-        ahead = [
-            n for n in ranking[: ranking.index(best)] if comparison.specs[n].varying == varying
-        ]
+    for rung in range(3):
+        ahead = [n for n in ranking[: ranking.index(best)] if _rung(comparison.specs[n]) == rung]
         for name in ahead[:_MOST_CONFIRMED]:
             say(f"Checking {name} against {best} on held-out times.")
             gains = losses(best) - losses(name)
@@ -168,6 +167,10 @@ def _confirm(comparison: Comparison, table: pd.DataFrame, task_map: TaskMap) -> 
                 best = name
                 break
     return best
+
+
+def _rung(spec: FitSpec) -> int:
+    return 2 if spec.varying else int(spec.warp != "none")
 
 
 def _run(
