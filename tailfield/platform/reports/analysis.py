@@ -11,7 +11,12 @@ from tailfield.platform.reports.back_test import add_back_test, back_test_in_wor
 from tailfield.platform.reports.bootstrap import add_intervals, chi_in_words
 from tailfield.platform.reports.dependence import add_dependence_checks
 from tailfield.platform.reports.fit import add_details, add_margins, add_model, parameters_in_words
-from tailfield.platform.reports.outlook import add_outlook, fading_in_words, outlook_in_words
+from tailfield.platform.reports.outlook import (
+    add_outlook,
+    fading_in_words,
+    outlook_in_words,
+    untested_in_words,
+)
 from tailfield.platform.reports.page import Report, panels
 from tailfield.products.outlook import Outlook
 from tailfield.products.resampling.bootstrap import Bootstrap
@@ -93,7 +98,7 @@ def _check_in_words(analysis: Analysis) -> str:
         " On held-out years the factors are {joint_factor_mean:.2f} and {joint_factor_worst:.2f}."
     )
     words = back_test_in_words(analysis.back_test) + (more.format(**found) if found else "")
-    return words + " Rarer levels rest on the family alone." * bool(analysis.back_test.metrics())
+    return words + untested_in_words(analysis.outlook, analysis.back_test)
 
 
 def _verdict_in_words(analysis: Analysis) -> list[str]:

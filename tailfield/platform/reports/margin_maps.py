@@ -17,6 +17,7 @@ _RETURN_ROWS = (100, 1000)
 _MOST_MAPPED = 20_000
 _MOST_MARKED = 200
 _MOST_LISTED_CELLS = 100
+_LEAST_RELATIVE_SPAN = 0.01
 
 
 def add_margin_maps(
@@ -27,7 +28,7 @@ def add_margin_maps(
     fields = margins.maps() | _return_levels(observations, margins)
     figure, axes = panels(3, -(-len(fields) // 3), height=2.9)
     for panel, (title, values) in zip(axes, fields.items(), strict=False):
-        low, high = np.nanquantile(values, [0.01, 0.99])
+        low, high = colour_limits(values)
         colours = {"cmap": "twilight", "vmin": 0.5, "vmax": 12.5} if "month" in title else {}
         artist = site_map(
             panel, sites, values, title, None, **{"vmin": low, "vmax": high} | colours
@@ -45,6 +46,14 @@ def add_margin_maps(
         "exceeded on one row of the data in that period, on average. Red crosses mark sites that "
         "fail the test.",
     )
+
+
+def colour_limits(values: np.ndarray) -> tuple[float, float]:
+    """A field that is all but constant gets one colour, and not a pattern of its last digits."""
+    low, high = np.nanquantile(values, [0.01, 0.99])
+    middle = (low + high) / 2
+    half = max(high - low, _LEAST_RELATIVE_SPAN * abs(middle)) / 2
+    return middle - half, middle + half
 
 
 def level_report(fit: Fit, sites: Sites, found: xr.Dataset, warnings: tuple[str, ...]) -> Report:

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from tailfield.data.space.pairs import sample_pairs
+from tailfield.diagnostics.back_test import BackTest
 from tailfield.estimators.result import Fit
 from tailfield.platform.reports.page import Report
 from tailfield.platform.reports.risk_words import rounded
@@ -18,6 +19,11 @@ def outlook_in_words(outlook: Outlook, fit: Fit) -> list[str]:
     for period, own in phrases.iloc[:, 0].groupby("period"):
         parts = [f"at {_who(k, outlook.sites)} {phrase}" for (_, k), phrase in own.items()]
         lines.append(f"The local {period:g}-{unit} level{climate} is passed {'; '.join(parts)}.")
+    if outlook.sites < len(fit.data.sites):
+        lines.append(
+            f"These counts are among {outlook.sites:,} well-spread sites of the record's "
+            f"{len(fit.data.sites):,}."
+        )
     lines += [
         f"Do not rely on the figure for {_who(k, outlook.sites)}: the record has {rows} row"
         f"{'s' * (rows > 1)} on which so many passed the {period:g}-{unit} level, which the model "
@@ -33,6 +39,15 @@ def outlook_in_words(outlook: Outlook, fit: Fit) -> list[str]:
             f"pass the back-test give: {'; '.join(others)}."
         )
     return lines
+
+
+def untested_in_words(outlook: Outlook, test: BackTest) -> str:
+    """Which of the outlook's figures lie beyond the back-test's cells, if it has any."""
+    if (tested := test.table["at_least"]).empty:
+        return ""
+    beyond = tested.max() < outlook.rates.index.get_level_values("at_least").max()
+    wider = f", and more than {tested.max()} sites together," if beyond else ""
+    return f" Rarer levels{wider} rest on the family alone."
 
 
 def fading_in_words(fit: Fit) -> str:

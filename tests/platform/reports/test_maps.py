@@ -4,6 +4,7 @@ import pytest
 from tailfield.data.space.sites import Grid, Sites
 from tailfield.platform.reports.coastlines import on_land, shore_line, shores
 from tailfield.platform.reports.maps import site_map
+from tailfield.platform.reports.margin_maps import colour_limits
 from tailfield.platform.reports.page import panels
 
 
@@ -60,3 +61,10 @@ def test_a_fine_grid_is_filled_with_each_value_in_its_cell():
     _, mesh = drawn(Sites(cells.astype(str), coords, True, Grid(x, y, cells)))
     field = mesh.get_array()
     assert field[0, 0] == 9 and field.mask[0, 10] and field[1, 10] == 19
+
+
+def test_a_field_that_is_all_but_constant_spans_almost_none_of_the_colours():
+    ramp = np.linspace(0, 1, 101)
+    assert colour_limits(ramp) == pytest.approx((0.01, 0.99))
+    low, high = colour_limits(-0.068 + 4e-6 * ramp)
+    assert low < -0.068 < high and 0.01 * (high - low) > 4e-6
