@@ -7,7 +7,7 @@ TESTS := -q -n 2 --dist loadfile --no-loadscope-reorder
 # The install compiles nothing, so Python must keep the bytecode of what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test pytest test-lowest lint validate bench
+.PHONY: demo docs test pytest test-lowest lint validate validate-faults validate-rest bench
 
 demo: .venv/.installed
 	$(BIN)/tailfield demo -o demo --force
@@ -34,9 +34,15 @@ lint: .venv/.installed
 
 validate: export TAILFIELD_CLIMADA_PYTHON ?= $(CURDIR)/$(CLIMADA)/bin/python
 validate: .venv/.installed $(CLIMADA)/.installed
-	$(BIN)/pytest -q -m alone validation
+	$(BIN)/pytest -q -m "alone and not faults" validation
+	$(MAKE) --no-print-directory -j2 validate-faults validate-rest
+
+validate-faults: .venv/.installed
 	$(BIN)/pytest -q -m faults validation
-	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist worksteal -m "not alone and not faults" validation
+
+# The checks of faults mostly wait, so these take the time that they leave.
+validate-rest: .venv/.installed
+	$(ONE_THREAD) nice $(BIN)/pytest -q -n 2 --dist worksteal -m "not alone and not faults" validation
 
 bench: .venv/.installed
 	$(BIN)/python -m benchmarks

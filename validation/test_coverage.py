@@ -1,15 +1,11 @@
 """Do the default 95% intervals cover the truth when there is a warp to estimate?"""
 
-import os
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from tailfield.cluster.compute import Compute
-from tailfield.cluster.resumable import resumable_map
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
@@ -17,6 +13,7 @@ from tailfield.families.known_models import make_model
 from tailfield.products.resampling.intervals import interval
 from tailfield.products.resampling.replicates import Resampler
 from tailfield.simulators.sampling import simulate
+from validation.data_sets import over_data_sets
 
 pytestmark = pytest.mark.alone
 
@@ -55,17 +52,8 @@ def checks(summaries, rows):
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_default_intervals_cover(design):
-    kept = os.environ.get("TAILFIELD_VALIDATION_STORE")  # A folder here lets the check resume.
-    results = resumable_map(
-        one_data_set,
-        design,
-        {str(seed): seed for seed in range(DATA_SETS)},
-        Compute(),
-        store=kept and Path(kept) / design,
-        identity=design,
-        label=design,
-    )
-    rows = [row for result in results for row in checks(result.value, DESIGNS[design][1])]
+    results = over_data_sets(one_data_set, design, DATA_SETS, design)
+    rows = [row for result in results for row in checks(result, DESIGNS[design][1])]
     columns = ["quantity", "method", "coverage", "width", "bias", "bootstrap_bias"]
     means = pd.DataFrame(rows, columns=columns).groupby(["method", "quantity"]).mean()
     print(f"\n{design}\n{means.round(4)}")

@@ -124,6 +124,7 @@ def test_combined_intervals_cover(trained):
         assert min(found["coverage95_range"], found["coverage95_smoothness"]) >= 0.91
 
 
+@pytest.mark.faults
 def test_two_workers_go_on_after_a_kill(tmp_path):
     spec = NetworkSpec(prior=Prior(grid=(10, 8), extent=(0, 9)), fields=2000, steps=500)
     options = ["--grid", "10x8", "--extent", "0,9", "--fields", "2000", "--steps", "500"]

@@ -1,17 +1,13 @@
 """The parametric bootstrap: is its p-value uniform under the model and small under a wrong one,
 and do its intervals cover? No record here is made in the way that the bootstrap makes its own."""
 
-import os
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import signal, special
 
-from tailfield.cluster.compute import Compute
-from tailfield.cluster.resumable import resumable_map
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
@@ -19,6 +15,7 @@ from tailfield.families.known_models import make_model
 from tailfield.products.resampling.bootstrap import Bootstrap
 from tailfield.products.resampling.parametric import ParametricResampler
 from tailfield.simulators.sampling import simulate
+from validation.data_sets import over_data_sets
 
 pytestmark = pytest.mark.alone
 
@@ -88,12 +85,7 @@ def one_data_set(design, seed):
 
 
 def outcomes(design):
-    kept = os.environ.get("TAILFIELD_VALIDATION_STORE")  # A folder here lets the check resume.
-    tasks = {str(seed): seed for seed in range(DESIGNS[design][3])}
-    where = {"store": kept and Path(kept) / design, "identity": design, "label": design}
-    results = list(resumable_map(one_data_set, design, tasks, Compute(), **where))
-    assert not [result.error for result in results if result.error]
-    table = pd.DataFrame([result.value for result in results])
+    table = pd.DataFrame(over_data_sets(one_data_set, design, DESIGNS[design][3], design))
     table = table.assign(rejected=table["p"] <= 0.05, below_a_quarter=table["p"] <= 0.25)
     print(f"\n{design}: {table.mean().round(3).to_dict()}")
     return table

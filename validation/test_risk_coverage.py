@@ -1,16 +1,12 @@
 """Do the 95% intervals of `risk` and `attribute` cover the truth, over 100 simulated records?"""
 
-import os
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import stats
 
 from tailfield.api import attribute
-from tailfield.cluster.compute import Compute
-from tailfield.cluster.resumable import resumable_map
 from tailfield.data.space.sites import Sites
 from tailfield.estimators.fitting import fit
 from tailfield.estimators.spec import FitSpec
@@ -19,6 +15,7 @@ from tailfield.products.risk import Question, assess
 from tailfield.products.risk.figures import Catalogue
 from tailfield.simulators.sampling import simulate
 from tests.products.known_risk import gaussian_fit, weather
+from validation.data_sets import over_data_sets
 
 pytestmark = pytest.mark.alone
 
@@ -71,18 +68,10 @@ def one_record(figure, seed):
     return figure(seed)
 
 
-def results(figure, records=RECORDS):
-    kept = os.environ.get("TAILFIELD_VALIDATION_STORE")  # A folder here lets the check resume.
-    name, tasks = figure.__name__, {str(seed): seed for seed in range(records)}
-    store = kept and Path(kept) / name
-    return resumable_map(
-        one_record, figure, tasks, Compute(), store=store, identity=name, label=name
-    )
-
-
 @pytest.mark.parametrize("figure", [joint_rate, probability_ratio])
 def test_intervals_cover(figure):
-    truth, estimate, low, high = np.array([result.value for result in results(figure)]).T
+    results = over_data_sets(one_record, figure, RECORDS, figure.__name__)
+    truth, estimate, low, high = np.array(results).T
     print(f"\n{figure.__name__}: truth below {sum(truth < low)}, above {sum(truth > high)}", end="")
     print(f" of {len(truth)}; median estimate / truth {np.median(estimate / truth):.3f}", end="")
     print(f", high / low {np.median(high / low):.2f}")

@@ -8,7 +8,7 @@ import time
 import pandas as pd
 import pytest
 
-pytestmark = pytest.mark.alone
+pytestmark = pytest.mark.faults
 
 STUDY = """
 [[scenario]]
