@@ -10,6 +10,7 @@ from tailfield.estimators.networks.contract import PARAMETERS
 from tailfield.estimators.networks.energy import energy_score
 from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.posterior import Posterior, central_interval
+from tailfield.threads import one_thread
 
 LEVELS = (50, 75, 95)
 
@@ -64,6 +65,7 @@ def scores(table: pd.DataFrame) -> dict[str, float]:
     return {name: float(value) for name, value in found.items()}
 
 
+@one_thread()
 def _rows(draws: np.ndarray, truth: np.ndarray, labels: pd.DataFrame) -> pd.DataFrame:
     fields, spread = len(draws), draws.shape[1] > 1
     columns = {"truth": truth, "mean": draws.mean(axis=1, dtype=float)}

@@ -22,6 +22,7 @@ from tailfield.platform.pyfunc import write_model_card
 from tailfield.platform.reports.page import REPORT_FILE
 from tailfield.platform.reports.training import training_report
 from tailfield.platform.tracking import Run, Tracker
+from tailfield.threads import one_thread
 
 
 def run_train(
@@ -51,9 +52,10 @@ def run_train(
         with _watching(run, spec) as on_check:
             trained = train_on_ray(spec, store, on_check, workers, address, device)
         say(f"Checking the network on held-out {spec.prior.noun}s.")
-        network = KINDS[spec.kind].calibrated(spec, trained.last, trained.calibration)
-        assessment = Assessment.of(network, trained.report)
-        report, metrics = training_report(spec, trained.last, assessment), assessment.metrics()
+        with one_thread():  # So that the cores of the command's machine change no digit.
+            network = KINDS[spec.kind].calibrated(spec, trained.last, trained.calibration)
+            assessment = Assessment.of(network, trained.report)
+            report, metrics = training_report(spec, trained.last, assessment), assessment.metrics()
         step = trained.last.step
         ending = {"steps": step, "stopped_early": step < spec.steps, "resumed_from_step": first}
         with output.staged() as folder:
