@@ -5,7 +5,7 @@ from scipy import stats
 
 from tailfield.diagnostics.calibration import coverage_by_level
 from tailfield.diagnostics.grid_madogram import grid_madogram
-from tailfield.diagnostics.posterior_scores import scores, tidy
+from tailfield.diagnostics.posterior_scores import parameter_rows, scores, tidy
 from tailfield.estimators.networks.energy import energy_score
 from tailfield.estimators.networks.fields import Fields
 from tailfield.estimators.networks.posterior import Posterior
@@ -39,3 +39,15 @@ def test_the_grid_madogram_follows_the_true_theta():
     lags, theta = grid_madogram(prior.simulate(2000, 0, 2000).values)
     assert 1 < lags[0] < 2**0.5 and lags[-1] > 8.5
     np.testing.assert_allclose(theta, 2 * stats.norm.cdf(np.sqrt(lags / 3 / 2)), atol=0.025)
+
+
+def test_the_number_of_threads_changes_no_digit_of_a_score():
+    rng, before, found = np.random.default_rng(0), torch.get_num_threads(), []
+    draws, truth = rng.random((20, 500, 2)), rng.random((20, 2))
+    try:
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            found.append(parameter_rows(draws, truth))
+    finally:
+        torch.set_num_threads(before)
+    assert found[0].equals(found[1])
