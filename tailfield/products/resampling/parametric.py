@@ -31,9 +31,7 @@ class ParametricResampler(Resampler):
     parametric: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        if self.block or self.fit.spec.block:
-            resampled_groups(self.fit.data, self.block or self.fit.spec.block)  # Refuses too few.
-        self.fit.data.sites.index(self.references)
+        super().__post_init__()
         _ = self.residuals  # Workers are sent them, and need not find them again.
 
     @cached_property
@@ -46,8 +44,10 @@ class ParametricResampler(Resampler):
 
     @cached_property
     def groups(self) -> list[np.ndarray]:
-        labels = self.cells.blocks
-        return rows_by_label(np.arange(len(self.fit.data)) if labels is None else labels)
+        """Only blocks that were asked for can be refused as too few."""
+        if asked := self.block or self.fit.spec.block:
+            return resampled_groups(self.fit.data, asked)
+        return rows_by_label(self.cells.blocks, len(self.fit.data))
 
     @property
     def _remembers(self) -> bool:

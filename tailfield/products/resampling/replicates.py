@@ -44,15 +44,16 @@ def reference_sites(sites: Sites, names: Sequence[str] = ()) -> np.ndarray:
     return inner[spread_subset(points[inner], 4)][-3:]
 
 
-def rows_by_label(labels: np.ndarray) -> list[np.ndarray]:
+def rows_by_label(labels: np.ndarray | None, rows: int) -> list[np.ndarray]:
+    """With no labels, each row is a group of its own."""
+    labels = np.arange(rows) if labels is None else labels
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 def resampled_groups(data: Observations, block: str | None) -> list[np.ndarray]:
     """The rows of each block."""
-    labels = time_blocks(data, block)
-    groups = rows_by_label(np.arange(len(data)) if labels is None else labels)
+    groups = rows_by_label(time_blocks(data, block), len(data))
     if len(groups) < _FEWEST_BLOCKS:
         raise InputError(
             f"The data have only {len(groups)} blocks to resample; "
