@@ -1,5 +1,7 @@
 """Long checks share the fixtures of the tests, and each reports as soon as it ends."""
 
+import signal
+
 import pytest
 
 from tests.conftest import reference, shared, tailfield  # noqa: F401
@@ -21,6 +23,8 @@ class Progress:
 
 
 def pytest_sessionstart(session):
+    # A shell's background job ignores SIGINT, and so would the commands that the checks interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     plugins = session.config.pluginmanager
     if not hasattr(session.config, "workerinput"):
         plugins.register(Progress(plugins.get_plugin("terminalreporter")))

@@ -174,8 +174,7 @@ def test_a_signal_stops_a_private_ray_and_says_how_to_go_on(jobs, tmp_path, afte
     """At several moments, since the signal races with the tasks' replies."""
     command, calm = jobs["study"]
     words = [*command, "-o", str(tmp_path)]
-    prelude = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
-    with driver([*words, "--workers", 2], prelude=prelude) as process:
+    with driver([*words, "--workers", 2]) as process:
         wait_until(lambda: stored(tmp_path) >= after)
         family = process.children(recursive=True)
         send(process, number)

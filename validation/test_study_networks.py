@@ -1,6 +1,5 @@
 """A study's networks, trained side by side on Ray, against those of one process."""
 
-import functools
 import signal
 import subprocess
 import sys
@@ -29,9 +28,7 @@ def test_two_workers_stopped_and_resumed_give_the_table_of_one_process(tmp_path)
         options = f"study study.toml --no-track --workers {workers} -o {workers}"
         return [sys.executable, "-m", "tailfield", *options.split()]
 
-    # A shell's background job ignores SIGINT, and so would its children.
-    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    with subprocess.Popen(command(2), cwd=tmp_path, preexec_fn=heed) as stopped:
+    with subprocess.Popen(command(2), cwd=tmp_path) as stopped:
         while stopped.poll() is None and not list(tmp_path.rglob("checkpoint.safetensors")):
             time.sleep(0.05)
         stopped.send_signal(signal.SIGINT)
