@@ -2,14 +2,13 @@
 
 import math
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from scipy.linalg import cholesky, solve_triangular
 
 from tailfield.diagnostics.orthant import POINTS, log_orthant
-from tailfield.threads import one_thread
+from tailfield.threads import on_threads, one_thread
 
 _SPECTRAL_DRAWS = 20_000
 _JITTER = 1e-10
@@ -35,8 +34,9 @@ def censored_nll(
         sigma = _about(gamma, site, others)
         return log_orthant(gamma[site, others], sigma, streams[k], 2 * points, tilted=False)
 
-    with ThreadPoolExecutor(torch.get_num_threads()) as threads, one_thread():
-        logs, variances = np.array(list(threads.map(term, range(len(streams))))).T
+    threads = torch.get_num_threads()
+    with one_thread():
+        logs, variances = np.array(on_threads(term, len(streams), threads)).T
     parts, events = np.exp(logs[len(z) :]), slice(len(z))
     saved, saved_variance = _log_shares(gamma, ~np.isnan(z), last)
     value = len(z) * math.log(parts.sum()) + saved - logs[events].sum()

@@ -7,7 +7,6 @@ dependent pairs. Shao, Richards and Huser (2026), equation 6.
 """
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
@@ -18,9 +17,11 @@ from tailfield.estimators.on_device import require_room
 from tailfield.estimators.pareto.wls_kernels import STRIPES, pair_pass, table_nodes
 from tailfield.families.brown_resnick import RPareto
 from tailfield.models.plane import Plane
+from tailfield.threads import on_threads
 
 _PROCESS = RPareto()
 _CHUNK = 2**20
+_FEWEST_THREADED_PAIRS = 100_000  # A pass over fewer ends before threads could start.
 _BYTES_A_CHUNKED_PAIR = 300  # The temporaries of a chunk and of its gradient.
 
 
@@ -119,8 +120,8 @@ class AllPairsLoss:
         def stripe(offset: int) -> tuple[float, np.ndarray, np.ndarray]:
             return pair_pass(axes, self.cep, table, nodes[0], offset)
 
-        with ThreadPoolExecutor(min(torch.get_num_threads(), STRIPES)) as threads:
-            stripes = list(threads.map(stripe, range(STRIPES)))
+        threads = torch.get_num_threads() if len(self.cep) >= _FEWEST_THREADED_PAIRS else 1
+        stripes = on_threads(stripe, STRIPES, threads)
         value, by_axis, by_node = (np.sum(parts, axis=0) for parts in zip(*stripes, strict=True))
         return with_gradient(value, (points, by_axis.T), (chi, by_node))
 

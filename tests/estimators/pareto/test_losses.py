@@ -1,9 +1,12 @@
+import threading
+
 import numpy as np
 import pytest
 import torch
 from scipy.spatial.distance import squareform
 
 from tailfield.data.space.sites import Sites
+from tailfield.estimators.pareto import wls
 from tailfield.estimators.pareto.cep import Exceedances
 from tailfield.estimators.pareto.dense import GradientScore, Spectral
 from tailfield.estimators.pareto.events import Events
@@ -140,6 +143,22 @@ def test_pair_pass_matches_its_twin(warp, lonlat):
     np.testing.assert_allclose(cep, marks.of_pairs(*ends), atol=1e-6)
     plain = evaluate(ListedPairsLoss(plane, cep.astype(float), *ends), plane, events.sites)
     assert_same(evaluate(AllPairsLoss(plane, cep), plane, events.sites), plain, 2e-5)
+
+
+@pytest.mark.parametrize(("sites", "threads", "elsewhere"), [(500, 1, 0), (70, 2, 0), (500, 2, 1)])
+def test_pair_pass_starts_threads_only_where_they_pay(sites, threads, elsewhere, monkeypatch):
+    plane, events = case(sites, "max", "none", False)
+    loss = AllPairsLoss(plane, Exceedances.above(events.z, 12.0).of_all_pairs())
+    usual, ran_on, kernel = evaluate(loss, plane, events.sites), set(), wls.pair_pass
+
+    def noted(*arguments):
+        ran_on.add(threading.get_ident())
+        return kernel(*arguments)
+
+    monkeypatch.setattr(wls, "pair_pass", noted)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    assert_same(evaluate(loss, plane, events.sites), usual)
+    assert (ran_on != {threading.get_ident()}) == elsewhere
 
 
 def test_cep_counts_the_times_that_both_sites_saw():
