@@ -7,6 +7,7 @@ peak memory is its own. NAME picks functions whose `module.function` holds that 
 import ast
 import multiprocessing
 import sys
+import traceback
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -41,11 +42,21 @@ def main(wanted: list[str]) -> None:
     print("A guide is R's time on one core of a like machine, or the paper's on 64 cores.")
     print("Where R has SpatialExtremes, it runs beside ours, in a row of its own.\n")
     print("| " + " | ".join(HEAD) + " |\n" + "|---" * len(HEAD) + "|", flush=True)
-    for name in benchmarks():
-        if not wanted or any(word in name for word in wanted):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-                for line in fresh.submit(lines_of, name).result():
-                    print(line, flush=True)
+    chosen = [name for name in benchmarks() if not wanted or any(word in name for word in wanted)]
+    if failed := [name for name in chosen if not shown(name)]:
+        sys.exit(f"These failed: {', '.join(failed)}.")
+
+
+def shown(name: str) -> bool:
+    """Print a benchmark's rows. Its failure must not cost the hour of those that follow."""
+    try:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            for line in fresh.submit(lines_of, name).result():
+                print(line, flush=True)
+    except Exception:
+        traceback.print_exc()
+        return False
+    return True
 
 
 if __name__ == "__main__":

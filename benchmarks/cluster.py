@@ -26,10 +26,10 @@ def bench_two_workers():
     data = simulate(make_model("r-pareto", sites, 0.2, 1.0, warp="arch3"), sites, 250)
     resampler = Resampler(fit(data, FitSpec(method="wls", warp="arch3")), 0)
 
-    def cost(replicates, workers):
-        return measure(lambda: resample(resampler, replicates, None, Compute(workers)))
+    def cost(replicates, workers):  # Reading the memory takes a core, which one worker leaves free.
+        return measure(lambda: resample(resampler, replicates, None, Compute(workers)), look=5)
 
-    count = round(ONE_WORKER_SECONDS * 30 / cost(30, 1).seconds)
+    count = round(ONE_WORKER_SECONDS * 150 / cost(150, 1).seconds)
     pairs = [{w: cost(count, w) for w in (1, 2)[:: (-1) ** k]} for k in range(PAIRS)]
     pairs.sort(key=_gain)
     runs = [run for pair in pairs for run in pair.values()]

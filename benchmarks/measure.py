@@ -30,9 +30,12 @@ class Row:
     guide: str = ""
 
 
-def measure(work: Callable[[], Any], repeats: int = 1, per: int = 1, own: bool = True) -> Measured:
+def measure(
+    work: Callable[[], Any], repeats: int = 1, per: int = 1, own: bool = True, look: float = 0.2
+) -> Measured:
     """The least time of `repeats` calls, over `per` items a call, and the peak resident memory
-    of this process's children and, with `own`, of itself. Warm compiled code up first."""
+    of this process's children and, with `own`, of itself, read every `look` seconds. Warm compiled
+    code up first."""
     process, done, peak = psutil.Process(), threading.Event(), [0]
 
     def watch() -> None:
@@ -42,7 +45,7 @@ def measure(work: Callable[[], Any], repeats: int = 1, per: int = 1, own: bool =
                 peak[0] = max(peak[0], sum(member.memory_info().rss for member in family))
             except psutil.Error:  # A child ended while it was being read.
                 pass
-            if done.wait(0.2):
+            if done.wait(look):
                 return
 
     watcher = threading.Thread(target=watch)
