@@ -32,7 +32,6 @@ lint: .venv/.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-validate: export TAILFIELD_CLIMADA_PYTHON ?= $(CURDIR)/$(CLIMADA)/bin/python
 validate: .venv/.installed $(CLIMADA)/.installed
 	$(BIN)/pytest -q -m "alone and not faults" validation
 	$(MAKE) --no-print-directory -j2 validate-faults validate-rest
@@ -41,7 +40,8 @@ validate-faults: .venv/.installed
 	$(BIN)/pytest -q -m faults validation
 
 # The checks of faults mostly wait, so these take the time that they leave.
-validate-rest: .venv/.installed
+validate-rest: export TAILFIELD_CLIMADA_PYTHON ?= $(CURDIR)/$(CLIMADA)/bin/python
+validate-rest: .venv/.installed $(CLIMADA)/.installed
 	$(ONE_THREAD) nice $(BIN)/pytest -q -n 2 --dist worksteal -m "not alone and not faults" validation
 
 bench: .venv/.installed
