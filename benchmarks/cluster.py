@@ -1,11 +1,13 @@
 """How work scales over workers, and what many tasks cost the driver."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import psutil
 
 from benchmarks.measure import Row, measure
+from benchmarks.turns import in_turns
 from tailfield.cluster.compute import Compute
 from tailfield.cluster.resumable import resumable_map
 from tailfield.cluster.runtime import connect
@@ -17,32 +19,31 @@ from tailfield.platform.workflows.bootstrap import resample
 from tailfield.products.resampling.replicates import Resampler
 from tailfield.simulators.sampling import simulate
 
-ONE_WORKER_SECONDS, PAIRS = 300, 3
+ONE_WORKER_SECONDS, TURN_SECONDS, PAIRS = 300, 4, 3
 
 
 def bench_two_workers():
-    """The pair with the median ratio. The two take turns to go first, as the machine may drift."""
-    sites = Sites.on_grid(15, 15)
-    data = simulate(make_model("r-pareto", sites, 0.2, 1.0, warp="arch3"), sites, 250)
-    resampler = Resampler(fit(data, FitSpec(method="wls", warp="arch3")), 0)
-
-    def cost(replicates, workers):  # Reading the memory takes a core, which one worker leaves free.
-        return measure(lambda: resample(resampler, replicates, None, Compute(workers)), look=5)
-
-    count = round(ONE_WORKER_SECONDS * 150 / cost(150, 1).seconds)
-    pairs = [{w: cost(count, w) for w in (1, 2)[:: (-1) ** k]} for k in range(PAIRS)]
-    pairs.sort(key=_gain)
-    runs = [run for pair in pairs for run in pair.values()]
-    tables = [run.result.replicates.drop(columns="seconds", errors="ignore") for run in runs]
+    """The pair with the median ratio. Two workers get turns half as long, to end with the one."""
+    count = round(ONE_WORKER_SECONDS / measure(_bootstrap(150, 1), per=150).seconds)
+    runs = [(partial(_bootstrap, count, workers), TURN_SECONDS / workers) for workers in (1, 2)]
+    pairs = sorted((in_turns(runs) for _ in range(PAIRS)), key=_gain)
+    tables = [run.result for pair in pairs for run in pair]
     note = f"ratios {', '.join(f'{_gain(pair):.2f}' for pair in pairs)}; Ray's start and end "
     note += f"included; one table from all: {all(map(tables[0].equals, tables))}"
     work = f"bootstrap of a warp on 225 sites, {count} replicates, two workers"
-    median = pairs[PAIRS // 2]
-    yield Row(work, median[2], median[1], "one worker, in process", "1.8×", note)
+    one, two = pairs[PAIRS // 2]
+    yield Row(work, two, one, "one worker, in process", "1.8×", note)
+
+
+def _bootstrap(count, workers):
+    sites = Sites.on_grid(15, 15)
+    data = simulate(make_model("r-pareto", sites, 0.2, 1.0, warp="arch3"), sites, 250)
+    resampler = Resampler(fit(data, FitSpec(method="wls", warp="arch3")), 0)
+    return lambda: resample(resampler, count, None, Compute(workers)).replicates
 
 
 def _gain(pair):
-    return pair[1].seconds / pair[2].seconds
+    return pair[0].seconds / pair[1].seconds
 
 
 def _driver_mb(count):

@@ -30,12 +30,9 @@ class Row:
     guide: str = ""
 
 
-def measure(
-    work: Callable[[], Any], repeats: int = 1, per: int = 1, own: bool = True, look: float = 0.2
-) -> Measured:
+def measure(work: Callable[[], Any], repeats: int = 1, per: int = 1, own: bool = True) -> Measured:
     """The least time of `repeats` calls, over `per` items a call, and the peak resident memory
-    of this process's children and, with `own`, of itself, read every `look` seconds. Warm compiled
-    code up first."""
+    of this process's children and, with `own`, of itself. Warm compiled code up first."""
     process, done, peak = psutil.Process(), threading.Event(), [0]
 
     def watch() -> None:
@@ -45,7 +42,7 @@ def measure(
                 peak[0] = max(peak[0], sum(member.memory_info().rss for member in family))
             except psutil.Error:  # A child ended while it was being read.
                 pass
-            if done.wait(look):
+            if done.wait(0.2):
                 return
 
     watcher = threading.Thread(target=watch)
