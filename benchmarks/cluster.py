@@ -24,7 +24,7 @@ ONE_WORKER_SECONDS, TURN_SECONDS, PAIRS = 300, 4, 3
 
 def bench_two_workers():
     """The pair with the median ratio. Two workers get turns half as long, to end with the one."""
-    count = round(ONE_WORKER_SECONDS / measure(_bootstrap(150, 1), per=150).seconds)
+    count = round(ONE_WORKER_SECONDS / measure(_bootstrap(40, 1), 4, per=40).seconds)
     runs = [(partial(_bootstrap, count, workers), TURN_SECONDS / workers) for workers in (1, 2)]
     pairs = sorted((in_turns(runs) for _ in range(PAIRS)), key=_gain)
     tables = [run.result for pair in pairs for run in pair]

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from tailfield.cluster.bunches import Task, run_in_bunches
 from tailfield.cluster.compute import RAY_START_SECONDS, Compute, Needs
 from tailfield.cluster.devices import check_device, with_device
 from tailfield.cluster.runtime import connect, connected
@@ -67,7 +68,7 @@ def resumable_map(
             say(f"{label}: {done} of {len(tasks)} are stored already; doing the rest.")
         todo = ((key, tasks[key]) for key in missing)
         work = partial(_attempt, function, shared)
-        outcomes = _outcomes(work, todo, len(tasks), compute, needs)
+        outcomes = _outcomes(work, todo, len(missing), len(tasks), compute, needs)
         try:
             with closing(outcomes), progress(label, len(missing)) as advance:
                 for key, outcome in outcomes:
@@ -85,7 +86,7 @@ def resumable_map(
 
 
 def _outcomes(
-    work: Work, todo: Iterable[tuple[str, Any]], count: int, compute: Compute, needs: Needs
+    work: Work, todo: Iterable[Task], left: int, count: int, compute: Compute, needs: Needs
 ) -> Generator[tuple[str, Any], None, None]:
     """The device goes by the `count` of the whole run, so that a resumed one keeps it."""
     if compute.in_process:
@@ -93,7 +94,7 @@ def _outcomes(
         yield from ((key, run_here(work, task, gpu)) for key, task in todo)
     else:
         with connect(compute):
-            yield from run_on_ray(work, todo, compute, with_device(needs, count, compute))
+            yield from run_in_bunches(work, todo, left, compute, with_device(needs, count, compute))
 
 
 def _stored(store: TaskStore | None) -> Iterator[TaskResult]:
